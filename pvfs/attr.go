@@ -1,0 +1,152 @@
+package pvfs
+
+import (
+	"context"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// GetAttr implements [zoidfs.FS].
+func (b *Backend) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
+	if err := ctx.Err(); err != nil {
+		return zoidfs.Attr{}, err
+	}
+	d, err := b.acquire(h, forPath)
+	if err != nil {
+		return zoidfs.Attr{}, err
+	}
+	defer b.release(d)
+	flags := 0
+	if check&zoidfs.Revalidate != 0 {
+		flags = unix.AT_STATX_FORCE_SYNC
+		b.refresh(d)
+	}
+	var access uint32
+	if check&zoidfs.MayRead != 0 {
+		access |= unix.R_OK
+	}
+	if check&zoidfs.MayWrite != 0 {
+		access |= unix.W_OK
+	}
+	if access != 0 && d.format != unix.S_IFLNK {
+		if err := retry(func() error { return unix.Access(procPath(d.fd), access) }); err != nil {
+			return zoidfs.Attr{}, err
+		}
+	}
+	return d.attr(flags)
+}
+
+// refresh opens a file anew, which is when the client of a network file system
+// checks what it has cached.
+func (b *Backend) refresh(d *descriptor) {
+	if d.format != unix.S_IFREG || b.isLocal(d) {
+		return
+	}
+	fd, err := openat(unix.AT_FDCWD, procPath(d.fd), unix.O_RDONLY, 0)
+	b.evict(d.handle, func(old *descriptor) bool { return old.purpose == forRead || old.purpose == forDirectRead })
+	if err == nil { // otherwise the next read opens the file, or says why it cannot
+		b.release(b.adopt(descriptorKey{d.handle, forRead}, fd, d.format))
+	}
+}
+
+func (d *descriptor) attr(flags int) (zoidfs.Attr, error) {
+	var st unix.Statx_t
+	switch err := statx(d.fd, "", flags, &st); err { //nolint:errorlint // a bare errno
+	case nil:
+		return attrOf(d.handle, &st), nil
+	case unix.ENOENT: // removed through another client of the file system
+		return zoidfs.Attr{}, unix.ESTALE
+	default:
+		return zoidfs.Attr{}, err
+	}
+}
+
+// SetAttr implements [zoidfs.FS].
+func (b *Backend) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (zoidfs.Attr, error) {
+	d, err := b.acquire(h, forPath)
+	if err != nil {
+		return zoidfs.Attr{}, err
+	}
+	defer b.release(d)
+	// The owner comes first, since changing it clears the set-id bits.
+	for _, step := range [...]func(context.Context, *descriptor, zoidfs.SetAttr) error{setOwner, b.setMode, b.setTimes} {
+		if err := step(ctx, d, set); err != nil {
+			return zoidfs.Attr{}, err
+		}
+	}
+	return d.attr(0)
+}
+
+func setOwner(ctx context.Context, d *descriptor, set zoidfs.SetAttr) error {
+	uid, gid := -1, -1
+	if set.Fields&zoidfs.SetUID != 0 {
+		uid = int(set.UID)
+	}
+	if set.Fields&zoidfs.SetGID != 0 {
+		gid = int(set.GID)
+	}
+	if uid == -1 && gid == -1 {
+		return nil
+	}
+	return mutate(ctx, func() error { return unix.Fchownat(d.fd, "", uid, gid, unix.AT_EMPTY_PATH|unix.AT_SYMLINK_NOFOLLOW) })
+}
+
+func (b *Backend) setMode(ctx context.Context, d *descriptor, set zoidfs.SetAttr) error {
+	if set.Fields&zoidfs.SetMode == 0 {
+		return nil
+	}
+	if d.format == unix.S_IFLNK {
+		return unix.EOPNOTSUPP
+	}
+	b.modeMu.Lock()
+	defer b.modeMu.Unlock()
+	return mutate(ctx, func() error { return unix.Chmod(procPath(d.fd), set.Mode&0o7777) })
+}
+
+func (b *Backend) setTimes(ctx context.Context, d *descriptor, set zoidfs.SetAttr) error {
+	if set.Fields&(zoidfs.SetAtime|zoidfs.SetMtime) == 0 {
+		return nil
+	}
+	if !b.isLocal(d) {
+		b.syncWrites(d.handle) // the file system's own write-back would move mtime
+	}
+	times := []unix.Timespec{
+		timespec(set.Fields&zoidfs.SetAtime != 0, set.Atime),
+		timespec(set.Fields&zoidfs.SetMtime != 0, set.Mtime),
+	}
+	return mutate(ctx, func() error { return unix.UtimesNanoAt(unix.AT_FDCWD, procPath(d.fd), times, 0) })
+}
+
+func timespec(selected bool, t time.Time) unix.Timespec {
+	switch {
+	case !selected:
+		return unix.Timespec{Nsec: unix.UTIME_OMIT}
+	case t.IsZero():
+		return unix.Timespec{Nsec: unix.UTIME_NOW}
+	}
+	return unix.Timespec{Sec: t.Unix(), Nsec: int64(t.Nanosecond())}
+}
+
+// Readlink implements [zoidfs.FS].
+func (b *Backend) Readlink(_ context.Context, h zoidfs.Handle) (string, error) {
+	d, err := b.acquire(h, forPath)
+	if err != nil {
+		return "", err
+	}
+	defer b.release(d)
+	if d.format != unix.S_IFLNK {
+		return "", zoidfs.Errorf(unix.EINVAL, "not a symbolic link")
+	}
+	var target [zoidfs.MaxTarget]byte
+	var n int
+	if err := retry(func() (err error) {
+		n, err = unix.Readlinkat(d.fd, "", target[:])
+		return err
+	}); err != nil {
+		return "", err
+	}
+	return string(target[:n]), nil
+}

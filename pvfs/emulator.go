@@ -1,0 +1,136 @@
+package pvfs
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// A Model describes a striped file system whose servers each work on one
+// request at a time. A request is a contiguous range within one stripe. Only
+// reads and writes cost time.
+type Model struct {
+	Servers   int
+	Stripe    int64         // bytes
+	Latency   time.Duration // of each request
+	Bandwidth int64         // bytes a second, of each server
+}
+
+var presets = map[string]Model{
+	// The PVFS of Argonne's Blue Gene/P had these servers and stripes.
+	"bgp": {Servers: 4, Stripe: 4 << 20, Latency: 2 * time.Millisecond, Bandwidth: 100 << 20},
+}
+
+// Preset returns the model with the given name.
+func Preset(name string) (Model, error) {
+	m, ok := presets[name]
+	if !ok {
+		return Model{}, fmt.Errorf("no emulator preset is named %q (there is: %s)", name, strings.Join(slices.Sorted(maps.Keys(presets)), ", "))
+	}
+	return m, nil
+}
+
+// An Emulator is the servers of one Model. The I/O nodes that it wraps compete
+// for them.
+type Emulator struct {
+	model Model
+
+	mu        sync.Mutex
+	busyUntil []time.Time // by server
+}
+
+// NewEmulator returns idle servers. Servers, Stripe and Bandwidth must be
+// positive.
+func NewEmulator(m Model) *Emulator {
+	return &Emulator{model: m, busyUntil: make([]time.Time, m.Servers)}
+}
+
+// Wrap returns an FS that does the real I/O of fsys, and returns from it no
+// sooner than the servers would have.
+func (e *Emulator) Wrap(fsys zoidfs.FS) zoidfs.FS { return &emulated{fsys, e} }
+
+// book queues the first n bytes of extents at their servers, as of now, and
+// returns when the last will be done.
+func (e *Emulator) book(now time.Time, h zoidfs.Handle, extents []zoidfs.Extent, n int64) time.Time {
+	m := e.model
+	firstServer := binary.BigEndian.Uint64(h[:])
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	done, end := now, int64(-1)
+	for _, x := range extents {
+		x.Length = min(x.Length, n)
+		n -= x.Length
+		for pos := x.Offset; pos < x.End(); pos = end {
+			var cost time.Duration
+			if pos != end || pos%m.Stripe == 0 {
+				cost = m.Latency
+			}
+			end = pos + min(x.End()-pos, m.Stripe-pos%m.Stripe)
+			cost += time.Duration(float64(end-pos) / float64(m.Bandwidth) * float64(time.Second))
+			busy := &e.busyUntil[(firstServer+uint64(pos/m.Stripe))%uint64(m.Servers)]
+			*busy = later(*busy, now).Add(cost)
+			done = later(done, *busy)
+		}
+	}
+	return done
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
+
+type emulated struct {
+	zoidfs.FS
+	servers *Emulator
+}
+
+func (e *emulated) charge(ctx context.Context, began time.Time, h zoidfs.Handle, extents []zoidfs.Extent, n int64) error {
+	return sleep(ctx, time.Until(e.servers.book(began, h, extents, n)))
+}
+
+func (e *emulated) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
+	began := time.Now()
+	n, err := e.FS.Read(ctx, h, req)
+	if err != nil {
+		return 0, err
+	}
+	return n, e.charge(ctx, began, h, req.Extents, n)
+}
+
+func (e *emulated) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoidfs.Receipt, error) {
+	began := time.Now()
+	receipt, err := e.FS.Write(ctx, h, req)
+	if err != nil {
+		return zoidfs.Receipt{}, err
+	}
+	return receipt, e.charge(ctx, began, h, req.Extents, zoidfs.MaxSize)
+}
+
+func (e *emulated) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64, error) {
+	began := time.Now()
+	offset, err := e.FS.Append(ctx, h, data)
+	if err != nil {
+		return 0, err
+	}
+	return offset, e.charge(ctx, began, h, []zoidfs.Extent{{Offset: offset, Length: int64(len(data))}}, zoidfs.MaxSize)
+}
+
+func (e *emulated) StatFS(ctx context.Context, h zoidfs.Handle) (zoidfs.StatFS, error) {
+	st, err := e.FS.StatFS(ctx, h)
+	st.Stripe = e.servers.model.Stripe
+	return st, err
+}
+
+func (e *emulated) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
+	return zoidfs.Pin(ctx, e.FS, h)
+}

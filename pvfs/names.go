@@ -1,0 +1,239 @@
+package pvfs
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// enter checks a name and acquires its directory.
+func (b *Backend) enter(at zoidfs.Name) (*descriptor, error) {
+	if err := zoidfs.CheckName(at.Name); err != nil {
+		return nil, err
+	}
+	return b.acquire(at.Dir, forPath)
+}
+
+// look returns the attributes at a name in dir, and learns the handle.
+func (b *Backend) look(dir *descriptor, name string) (zoidfs.Attr, error) {
+	attr, err := b.identify(dir.fd, name, 0)
+	if err == nil {
+		b.names.Learn(zoidfs.Name{Dir: dir.handle, Name: name}, &attr)
+	}
+	return attr, err
+}
+
+// Lookup implements [zoidfs.FS].
+func (b *Backend) Lookup(ctx context.Context, from zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
+	if err := errors.Join(zoidfs.CheckWalk(names), ctx.Err()); err != nil {
+		return nil, err
+	}
+	attrs := make([]zoidfs.Attr, 0, len(names))
+	for _, name := range names {
+		dir, err := b.acquire(from, forPath)
+		if errors.Is(err, unix.ESTALE) && len(attrs) > 0 {
+			err = unix.ENOENT // it was there a moment ago
+		}
+		if err != nil {
+			return nil, err
+		}
+		attr, err := b.look(dir, name)
+		b.release(dir)
+		if err != nil {
+			return nil, err
+		}
+		attrs, from = append(attrs, attr), attr.Handle
+		if attr.IsSymlink() {
+			break
+		}
+	}
+	return attrs, nil
+}
+
+// Create implements [zoidfs.FS].
+func (b *Backend) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
+	dir, err := b.enter(at)
+	if err != nil {
+		return zoidfs.Attr{}, false, err
+	}
+	defer b.release(dir)
+	for {
+		var fd int
+		err := mutate(ctx, func() (err error) {
+			fd, err = unix.Openat(dir.fd, at.Name, unix.O_CREAT|unix.O_EXCL|unix.O_WRONLY|unix.O_CLOEXEC, how.Mode&0o7777)
+			return err
+		})
+		if err == nil {
+			attr, err := b.created(at, fd, how.Token)
+			return attr, err == nil, err
+		}
+		if how.Exclusive || !errors.Is(err, unix.EEXIST) {
+			return zoidfs.Attr{}, false, err
+		}
+		attr, err := b.identify(dir.fd, at.Name, unix.AT_STATX_FORCE_SYNC)
+		if errors.Is(err, unix.ENOENT) {
+			continue // removed since
+		}
+		if err == nil && !attr.IsSymlink() {
+			err = attr.CheckRegular()
+		}
+		if err != nil {
+			return zoidfs.Attr{}, false, err
+		}
+		b.names.Learn(at, &attr)
+		return attr, false, nil
+	}
+}
+
+// created learns the new file that fd is open on, and keeps fd for its writes.
+func (b *Backend) created(at zoidfs.Name, fd int, token uint32) (zoidfs.Attr, error) {
+	stamp(unix.AT_FDCWD, procPath(fd), 0, token)
+	attr, err := b.identify(fd, "", 0)
+	if err != nil {
+		closeFD(fd)
+		return zoidfs.Attr{}, err
+	}
+	b.names.Learn(at, &attr)
+	b.release(b.adopt(descriptorKey{attr.Handle, forWrite}, fd, unix.S_IFREG))
+	return attr, nil
+}
+
+// stamp stores a creator's token, where the file system lets it.
+func stamp(dir int, name string, flags int, token uint32) {
+	if token != 0 {
+		atime := time.Unix(time.Now().Unix(), int64(token%1e9))
+		_ = unix.UtimesNanoAt(dir, name, []unix.Timespec{timespec(true, atime), timespec(false, atime)}, flags)
+	}
+}
+
+// make runs a system call that makes a name in a directory.
+func (b *Backend) make(ctx context.Context, at zoidfs.Name, token uint32, call func(dir int) error) (zoidfs.Attr, error) {
+	dir, err := b.enter(at)
+	if err != nil {
+		return zoidfs.Attr{}, err
+	}
+	defer b.release(dir)
+	if err := mutate(ctx, func() error { return call(dir.fd) }); err != nil {
+		return zoidfs.Attr{}, err
+	}
+	stamp(dir.fd, at.Name, unix.AT_SYMLINK_NOFOLLOW, token)
+	return b.look(dir, at.Name)
+}
+
+// Mkdir implements [zoidfs.FS].
+func (b *Backend) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
+	return b.make(ctx, at, how.Token, func(dir int) error { return unix.Mkdirat(dir, at.Name, how.Mode&0o7777) })
+}
+
+// Symlink implements [zoidfs.FS].
+func (b *Backend) Symlink(ctx context.Context, at zoidfs.Name, target string) (zoidfs.Attr, error) {
+	if err := zoidfs.CheckTarget(target); err != nil {
+		return zoidfs.Attr{}, err
+	}
+	return b.make(ctx, at, 0, func(dir int) error { return unix.Symlinkat(target, dir, at.Name) })
+}
+
+// Link implements [zoidfs.FS].
+func (b *Backend) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zoidfs.Attr, error) {
+	d, err := b.acquire(h, forPath)
+	if err != nil {
+		return zoidfs.Attr{}, err
+	}
+	defer b.release(d)
+	return b.make(ctx, at, 0, func(dir int) error {
+		return unix.Linkat(unix.AT_FDCWD, procPath(d.fd), dir, at.Name, unix.AT_SYMLINK_FOLLOW)
+	})
+}
+
+// Remove implements [zoidfs.FS].
+func (b *Backend) Remove(ctx context.Context, at zoidfs.Name, isDir bool) (zoidfs.Unlinked, error) {
+	dir, err := b.enter(at)
+	if err != nil {
+		return zoidfs.Unlinked{}, err
+	}
+	defer b.release(dir)
+	victim, err := b.identify(dir.fd, at.Name, 0)
+	if err != nil {
+		return zoidfs.Unlinked{}, err
+	}
+	flags := 0
+	if isDir {
+		flags = unix.AT_REMOVEDIR
+	}
+	return b.unlink(ctx, at, &victim, func() error { return unix.Unlinkat(dir.fd, at.Name, flags) })
+}
+
+// unlink runs a system call that takes a name from victim.
+func (b *Backend) unlink(ctx context.Context, at zoidfs.Name, victim *zoidfs.Attr, call func() error) (zoidfs.Unlinked, error) {
+	// Network file systems keep an open file under a hidden name, which would
+	// then stop its directory from being removed.
+	b.evict(victim.Handle, func(d *descriptor) bool { return d.refs == 0 && !d.unsynced() })
+	if err := mutate(ctx, call); err != nil {
+		return zoidfs.Unlinked{}, err
+	}
+	u := zoidfs.Unlinked{Handle: victim.Handle, Gone: victim.IsDir() || victim.Nlink <= 1}
+	// A file with unstable bytes is open, so there the answer can be certain
+	// even if its links changed at the last moment.
+	if d := b.cached(u.Handle, forWrite); d != nil {
+		attr, err := d.attr(unix.AT_STATX_FORCE_SYNC)
+		u.Gone = err == nil && attr.Nlink == 0 || errors.Is(err, unix.ESTALE)
+		b.release(d)
+	}
+	b.names.Unlink(at, u)
+	if u.Gone {
+		b.evict(u.Handle, func(*descriptor) bool { return true })
+	}
+	return u, nil
+}
+
+// Rename implements [zoidfs.FS].
+func (b *Backend) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.RenameFlags) (zoidfs.Handle, zoidfs.Unlinked, error) {
+	fail := func(err error) (zoidfs.Handle, zoidfs.Unlinked, error) {
+		return zoidfs.Handle{}, zoidfs.Unlinked{}, err
+	}
+	if flags&^zoidfs.NoReplace != 0 {
+		return fail(zoidfs.Errorf(unix.EINVAL, "unknown rename flags %#x", flags))
+	}
+	fromDir, err := b.enter(from)
+	if err != nil {
+		return fail(err)
+	}
+	defer b.release(fromDir)
+	toDir, err := b.enter(to)
+	if err != nil {
+		return fail(err)
+	}
+	defer b.release(toDir)
+	moved, err := b.look(fromDir, from.Name)
+	if err != nil {
+		return fail(err)
+	}
+	// While it is open, calls on the file need not catch it between two names.
+	if d, err := b.acquire(moved.Handle, forPath); err == nil {
+		defer b.release(d)
+	}
+	rename := func() error {
+		if flags == zoidfs.NoReplace {
+			return unix.Renameat2(fromDir.fd, from.Name, toDir.fd, to.Name, unix.RENAME_NOREPLACE)
+		}
+		return unix.Renameat(fromDir.fd, from.Name, toDir.fd, to.Name)
+	}
+	var replaced zoidfs.Unlinked
+	switch victim, absent := b.identify(toDir.fd, to.Name, 0); {
+	case absent != nil:
+		err = mutate(ctx, rename)
+	case victim.Handle == moved.Handle: // two names of one file: nothing happens
+		return moved.Handle, replaced, mutate(ctx, rename)
+	default:
+		replaced, err = b.unlink(ctx, to, &victim, rename)
+	}
+	if err != nil {
+		return fail(err)
+	}
+	b.names.Move(moved.Handle, from, to)
+	return moved.Handle, replaced, nil
+}

@@ -1,0 +1,182 @@
+// Package pvfs is the back end: a [zoidfs.FS] over one directory of any mounted
+// file system, be it OrangeFS, Lustre, GPFS, CephFS or a local disk. It also
+// holds an [Emulator] of a slow, striped file system.
+//
+// A handle is a digest of a file's identity, not a way to reach it. The back end
+// reaches a file by the name under which it last saw the handle, one element at
+// a time from the exported directory, never through a symbolic link or "..",
+// and then checks the identity again. So a made-up handle is merely stale.
+//
+// New files get the mode that the caller asks for, less the process's umask.
+// The package needs Linux and a mounted /proc.
+package pvfs
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/internal/ledger"
+	"github.com/iofwd/iofwd/internal/nametab"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// Options tune a Backend. The zero value selects the defaults.
+type Options struct {
+	// Direct moves data with O_DIRECT, past the I/O node's page cache.
+	Direct bool
+	// Stripe is the stripe size in bytes. By default the file system is asked.
+	Stripe int64
+	// MaxDescriptors bounds the descriptors that are kept open (1,024). Those
+	// in use by a call or a pin are never closed, and locks may take as many
+	// again.
+	MaxDescriptors int
+	// MaxHandles bounds the handles that are remembered (131,072).
+	MaxHandles int
+}
+
+// A Backend exports a directory.
+type Backend struct {
+	opts    Options
+	root    *descriptor
+	rootDev uint64
+	rootFS  int64 // the magic number of the root's file system
+	names   *nametab.Table
+	locks   lockTable
+
+	// modeMu keeps a chmod from being undone by openAsOwner.
+	modeMu sync.Mutex
+	// appendMu, by inode number, spares appenders on this node from polling
+	// the back end's lock against each other.
+	appendMu [64]sync.Mutex
+
+	stop    chan struct{}
+	stopped sync.WaitGroup
+
+	// mu comes after descriptor.mu, and is never held across a system call.
+	mu     sync.Mutex
+	fds    descriptorCache
+	ledger *ledger.Ledger
+}
+
+var (
+	_ zoidfs.FS     = (*Backend)(nil)
+	_ zoidfs.Pinner = (*Backend)(nil)
+)
+
+// Open exports the directory root.
+func Open(root string, opts Options) (*Backend, error) {
+	if opts.MaxDescriptors <= 0 {
+		opts.MaxDescriptors = 1024
+	}
+	if opts.MaxHandles <= 0 {
+		opts.MaxHandles = 1 << 17
+	}
+	fd, err := openat(unix.AT_FDCWD, root, unix.O_PATH|unix.O_DIRECTORY, 0)
+	if err != nil {
+		return nil, fmt.Errorf("cannot export %s: %w", root, err)
+	}
+	b := &Backend{
+		opts:   opts,
+		root:   &descriptor{fd: fd, format: unix.S_IFDIR},
+		names:  nametab.New(opts.MaxHandles),
+		locks:  lockTable{holders: map[lockKey]*lockHolder{}},
+		stop:   make(chan struct{}),
+		fds:    descriptorCache{open: map[descriptorKey]*descriptor{}},
+		ledger: ledger.New(),
+	}
+	if err := b.probe(); err != nil {
+		closeFD(fd)
+		return nil, fmt.Errorf("cannot export %s: %w", root, err)
+	}
+	b.stopped.Go(b.closeIdleDescriptors)
+	return b, nil
+}
+
+// probe learns what kind of file system holds the root.
+func (b *Backend) probe() error {
+	var st unix.Statx_t
+	var fs unix.Statfs_t
+	if err := errors.Join(statx(b.root.fd, "", 0, &st), unix.Fstatfs(b.root.fd, &fs)); err != nil {
+		return err
+	}
+	b.rootDev, b.rootFS = unix.Mkdev(st.Dev_major, st.Dev_minor), int64(fs.Type) //nolint:unconvert // narrower on some processors
+	if err := unix.Access(procPath(b.root.fd), unix.X_OK); errors.Is(err, unix.ENOENT) {
+		return errors.New("/proc is not mounted")
+	} else if err != nil {
+		return err
+	}
+	if b.opts.Stripe <= 0 {
+		// Some file systems show it in stat, and some in statfs.
+		b.opts.Stripe = max(int64(st.Blksize), int64(fs.Bsize)) //nolint:unconvert // as above
+	}
+	if b.opts.Direct {
+		// Other errors say only that this way of asking is closed.
+		fd, err := openat(b.root.fd, ".", unix.O_TMPFILE|unix.O_WRONLY|unix.O_DIRECT, 0o600)
+		if err == nil {
+			closeFD(fd)
+		} else if errors.Is(err, unix.EINVAL) {
+			return errNoDirect
+		}
+	}
+	return nil
+}
+
+// Close syncs what is unstable and closes every descriptor. It returns the
+// failures that no writer has been told of. No call may be running.
+func (b *Backend) Close() error {
+	close(b.stop)
+	b.stopped.Wait()
+	b.locks.releaseAll()
+	err := b.Drain(context.Background())
+	b.closeDescriptors()
+	closeFD(b.root.fd)
+	return err
+}
+
+// StatFS implements [zoidfs.FS].
+func (b *Backend) StatFS(_ context.Context, h zoidfs.Handle) (zoidfs.StatFS, error) {
+	d, err := b.acquire(h, forPath)
+	if err != nil {
+		return zoidfs.StatFS{}, err
+	}
+	defer b.release(d)
+	var fs unix.Statfs_t
+	if err := retry(func() error { return unix.Fstatfs(d.fd, &fs) }); err != nil {
+		return zoidfs.StatFS{}, err
+	}
+	unit := uint64(fs.Frsize)
+	return zoidfs.StatFS{
+		Bytes: fs.Blocks * unit, FreeBytes: fs.Bfree * unit, AvailBytes: fs.Bavail * unit,
+		Files: fs.Files, FreeFiles: fs.Ffree, Stripe: b.opts.Stripe,
+	}, nil
+}
+
+// retry repeats a system call that a signal interrupted, as can happen on
+// network and FUSE file systems whatever the signal's flags.
+func retry(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
+
+func openat(dir int, name string, flags int, mode uint32) (fd int, err error) {
+	err = retry(func() error {
+		fd, err = unix.Openat(dir, name, flags|unix.O_CLOEXEC, mode)
+		return err
+	})
+	return fd, err
+}
+
+// closeFD closes a descriptor through which nothing unsynced was written.
+func closeFD(fd int) { _ = unix.Close(fd) }
+
+// procPath names the very file that fd is open on, wherever it is now, and even
+// if it is a symbolic link.
+func procPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
