@@ -1,0 +1,356 @@
+package ioncache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// When written-back bytes are synced without anyone asking. A cache that
+// retains leaves that to the level below, and steps in only if it takes long.
+const (
+	syncBytes       = 32 << 20
+	syncAge         = time.Second
+	retainedSyncAge = 30 * time.Second
+)
+
+// stability is how far a pinned file's writes are from stable storage.
+type stability struct {
+	stable uint64 // no write here up to this one is still on its way
+
+	// The writes to the level below that no sync has begun to cover.
+	pending      zoidfs.Span
+	pendingBytes int64
+	pendingAt    time.Time
+	verifier     uint64 // of the latest receipt from below
+	secured      uint64 // and its Stable
+
+	// One sync runs at a time, for all who wait.
+	syncing   bool
+	syncsDone uint64
+	syncErr   error  // of the latest
+	losses    uint64 // how often the level below has lost writes
+
+	loggedAt time.Time
+}
+
+// Null implements [zoidfs.FS].
+func (c *Cache) Null(_ context.Context, files ...zoidfs.Handle) ([]zoidfs.Receipt, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	receipts := make([]zoidfs.Receipt, len(files))
+	for i, h := range files {
+		receipts[i] = c.ledger.Receipt(h, 0, 0, c.stable(c.files[h]))
+	}
+	return receipts, nil
+}
+
+func (c *Cache) stable(f *file) uint64 {
+	if f == nil || f.unpin == nil {
+		return c.ledger.Last()
+	}
+	return f.stable
+}
+
+// Commit implements [zoidfs.FS].
+func (c *Cache) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span) error {
+	k, err := c.begin(ctx, h, false)
+	if err != nil {
+		return err
+	}
+	defer k.end()
+	if mine.Empty() {
+		mine = c.ledger.Span(c.stable(k.file)+1, c.ledger.Last())
+	}
+	syncErr, err := k.commit()
+	if err != nil {
+		return err
+	}
+	return cmp.Or(c.ledger.Check(h, mine), syncErr)
+}
+
+// settle commits the file's unstable writes, if it has any, ahead of a call
+// that they must not overtake. Failures are left for their writers to hear.
+func (k *call) settle() error {
+	if k.file.unpin == nil {
+		return nil
+	}
+	_, err := k.commit()
+	return err
+}
+
+// commit returns when no write made before it is still on its way, with the
+// outcome of the last sync; or with err, if it had to stop waiting.
+func (k *call) commit() (syncErr, err error) {
+	f, target := k.file, k.ledger.Last()
+	for {
+		if err := k.flush(target); err != nil {
+			return nil, err
+		}
+		// A sync that is already running may have missed the last write-back.
+		awaited := f.syncsDone + 1
+		if f.syncing {
+			awaited++
+		}
+		for f.syncsDone < awaited {
+			k.startSync(f)
+			if err := k.wait(&f.changed); err != nil {
+				return nil, err
+			}
+		}
+		if k.stable(f) >= target {
+			return f.syncErr, nil
+		}
+	}
+}
+
+// flush waits for the write-back of the blocks with writes up to target.
+func (k *call) flush(target uint64) error {
+	f := k.file
+	due := func(b *block) bool { return b != nil && b.unsent() != 0 && b.unsent() <= target }
+	var indexes []int64
+	for index, b := range f.held {
+		if due(b) {
+			indexes = append(indexes, index)
+		}
+	}
+	slices.Sort(indexes)
+	hurry := func(b *block) {
+		if b.dirty.first <= target {
+			k.hurry(b)
+		}
+	}
+	for _, index := range indexes {
+		hurry(f.held[index])
+	}
+	for _, index := range indexes {
+		for b := f.held[index]; due(b); b = f.held[index] {
+			hurry(b)
+			if err := k.waitFor(b); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// startSync commits the level below in the background, unless that is under
+// way.
+func (c *Cache) startSync(f *file) {
+	if f.syncing || c.closed {
+		return
+	}
+	f.syncing = true
+	span, losses, latest := f.pending, f.losses, c.ledger.Last()
+	f.pending, f.pendingBytes = zoidfs.Span{}, 0
+	covered := latest
+	for _, b := range f.held {
+		b.sealing.take(&b.kept)
+		if first := b.unsent(); first != 0 {
+			covered = min(covered, first-1)
+		}
+	}
+	c.stats.Syncs++
+	c.running.Go(func() {
+		err := c.below.Commit(c.background, f.handle, span)
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		switch {
+		case f.losses != losses: // what was sealing is dirty again
+		case c.cfg.Retain && errors.Is(err, zoidfs.ErrLost):
+			c.lost(f)
+		case c.canWait(f, err):
+			c.expect(f, span)
+			c.eachHeld(f, func(b *block) { b.kept.take(&b.sealing) })
+		default:
+			if err != nil && !span.Empty() {
+				c.fail(f, f.stable+1, latest, err)
+			}
+			c.eachHeld(f, func(b *block) { b.sealing.Clear() })
+			f.stable = max(f.stable, covered)
+		}
+		if errors.Is(err, zoidfs.ErrLost) {
+			err = nil // made good by a replay, or in the ledger
+		}
+		f.syncing, f.syncErr = false, err
+		f.syncsDone++
+		f.changed.broadcast()
+		c.placeFile(f)
+		if err == nil {
+			c.syncIfDue(f)
+		}
+	})
+}
+
+// eachHeld changes every block of f that has unsettled bytes.
+func (c *Cache) eachHeld(f *file, change func(*block)) {
+	for _, b := range f.held {
+		change(b)
+		b.changed.broadcast()
+		c.place(b)
+	}
+}
+
+// expect adds writes below to those that the next sync must answer for.
+func (c *Cache) expect(f *file, span zoidfs.Span) {
+	if span.Empty() {
+		return
+	}
+	c.checkVerifier(f, span.Verifier)
+	if f.pending.Empty() {
+		f.pendingAt = time.Now()
+	}
+	f.pending.Add(span)
+}
+
+func (c *Cache) checkVerifier(f *file, verifier uint64) {
+	if verifier == f.verifier {
+		return
+	}
+	// Without retained bytes to send again, a running sync is left to fail.
+	if !f.pending.Empty() || f.syncing && c.cfg.Retain {
+		c.lost(f)
+	}
+	f.verifier, f.secured = verifier, 0
+}
+
+// lost follows the news that the level below may have lost what was unstable.
+func (c *Cache) lost(f *file) {
+	f.pending, f.pendingBytes = zoidfs.Span{}, 0
+	if !c.cfg.Retain {
+		c.fail(f, f.stable+1, c.ledger.Last(), zoidfs.ErrLost)
+		return
+	}
+	f.losses++
+	c.eachHeld(f, func(b *block) {
+		if b.retained() {
+			b.kept.take(&b.sealing)
+			c.stats.Replayed += uint64(b.kept.Bytes())
+			b.dirty.take(&b.kept)
+			b.urgent = true
+		}
+	})
+	c.kickFlusher()
+}
+
+// absorb lets go of the bytes that a receipt proves stable.
+func (c *Cache) absorb(f *file, receipt zoidfs.Receipt) {
+	if c.cfg.Retain && receipt.Stable > f.secured {
+		f.secured = receipt.Stable
+		retained := false
+		c.eachHeld(f, func(b *block) {
+			if b.retained() && receipt.Secures(b.below) {
+				b.kept.Clear()
+				b.sealing.Clear()
+			}
+			retained = retained || b.retained()
+		})
+		if !retained {
+			f.pending, f.pendingBytes = zoidfs.Span{}, 0
+		}
+	}
+	if receipt.Doubts(f.pending) {
+		c.startSync(f) // to learn the cause
+	}
+	c.syncIfDue(f)
+	c.placeFile(f)
+}
+
+func (c *Cache) syncIfDue(f *file) {
+	due := f.pendingBytes >= syncBytes
+	if c.cfg.Retain {
+		due = c.pool.starved > 0 || c.pool.held >= c.cfg.Marks.Capacity*3/4
+	}
+	if due && !f.pending.Empty() {
+		c.startSync(f)
+	}
+}
+
+// relieve starts the syncs that would free retained blocks.
+func (c *Cache) relieve() {
+	if c.cfg.Retain {
+		for f := c.pinned.Front(); f != nil; f = f.link.Next() {
+			c.syncIfDue(f)
+		}
+	}
+}
+
+// secureOverdue syncs the files that have been unstable for long, and asks how
+// the others stand.
+func (c *Cache) secureOverdue(now time.Time) {
+	age := syncAge
+	if c.cfg.Retain {
+		age = retainedSyncAge
+	}
+	var handles []zoidfs.Handle
+	for f := c.pinned.Front(); f != nil; f = f.link.Next() {
+		switch {
+		case f.pending.Empty():
+		case now.Sub(f.pendingAt) >= age:
+			c.startSync(f)
+		case c.cfg.Retain && !c.flusher.polling:
+			handles = append(handles, f.handle)
+		}
+	}
+	c.relieve()
+	if len(handles) > 0 {
+		c.flusher.polling = true
+		c.running.Go(func() { c.poll(handles) })
+	}
+}
+
+func (c *Cache) poll(handles []zoidfs.Handle) {
+	receipts, _ := c.below.Null(c.background, handles...) // a commit will meet the same error
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.flusher.polling = false
+	for i, receipt := range receipts {
+		if f := c.files[handles[i]]; f != nil && f.unpin != nil {
+			c.checkVerifier(f, receipt.Verifier)
+			f.secured = 0 // a write's receipt may have come after one that secured it
+			c.absorb(f, receipt)
+		}
+	}
+}
+
+// Drain commits every file that has unstable writes. It fails if a write-back
+// fails meanwhile, or has failed and no writer has been told.
+func (c *Cache) Drain(ctx context.Context) error {
+	c.mu.Lock()
+	failures := c.stats.Failures
+	var handles []zoidfs.Handle
+	for f := c.pinned.Front(); f != nil; f = f.link.Next() {
+		handles = append(handles, f.handle)
+	}
+	c.mu.Unlock()
+
+	var group errgroup.Group
+	group.SetLimit(4 * writeBackWorkers)
+	for _, h := range handles {
+		group.Go(func() error { return c.settleHandle(ctx, h) })
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.ledger.Untold(); err != nil || c.stats.Failures == failures {
+		return err
+	}
+	return c.failure
+}
+
+func (c *Cache) settleHandle(ctx context.Context, h zoidfs.Handle) error {
+	k, err := c.begin(ctx, h, false)
+	if err != nil {
+		return err
+	}
+	defer k.end()
+	return k.settle()
+}

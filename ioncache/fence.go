@@ -1,0 +1,119 @@
+package ioncache
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/iofwd/iofwd/internal/extent"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// shares records under which lease each dirty byte of a block was written, so
+// that one client's bytes can be dropped without another's.
+type shares struct {
+	list   []share
+	pieces int // ranges in all of them
+}
+
+type share struct {
+	lease *zoidfs.Lease
+	bytes extent.Set
+}
+
+// admits reports whether r can be written before the block is written back.
+// Another client's dirty bytes cannot be overwritten: if the newer bytes were
+// then dropped, the older would be lost with them.
+func (s *shares) admits(lease *zoidfs.Lease, r extent.Range, dirty extent.Set) bool {
+	if s.pieces >= maxPieces {
+		return false
+	}
+	return len(s.list) == 0 || !dirty.Overlaps(r) ||
+		!slices.ContainsFunc(s.list, func(other share) bool { return other.lease != lease && other.bytes.Overlaps(r) })
+}
+
+func (s *shares) add(lease *zoidfs.Lease, r extent.Range) {
+	if lease == nil {
+		return
+	}
+	i := slices.IndexFunc(s.list, func(own share) bool { return own.lease == lease })
+	if i < 0 {
+		i = len(s.list)
+		s.list = slices.Grow(s.list, 1)[:i+1] // with the storage of an earlier share
+		s.list[i].lease = lease
+	}
+	bytes := &s.list[i].bytes
+	s.pieces -= len(*bytes)
+	bytes.Add(r)
+	s.pieces += len(*bytes)
+}
+
+func (s *shares) remove(r extent.Range) {
+	s.pieces = 0
+	for i := range s.list {
+		s.list[i].bytes.Remove(r)
+		s.pieces += len(s.list[i].bytes)
+	}
+}
+
+func (s *shares) clear() {
+	for i := range s.list {
+		s.list[i].lease = nil
+		if s.list[i].bytes.Clear(); cap(s.list[i].bytes) > 32 && i > 0 {
+			s.list[i].bytes = nil
+		}
+	}
+	if s.list, s.pieces = s.list[:0], 0; cap(s.list) > 128 {
+		s.list = nil
+	}
+}
+
+func (s *shares) fading() bool {
+	return slices.ContainsFunc(s.list, func(own share) bool { return len(own.bytes) > 0 && own.lease.Fading() })
+}
+
+// takeOff makes b's dirty bytes flying, and adds their leases to g. It drops
+// those whose leases have expired.
+func (c *Cache) takeOff(b *block, g *guard) {
+	for i := range b.shares.list {
+		switch s := &b.shares.list[i]; {
+		case len(s.bytes) == 0:
+		case s.lease.Expired():
+			c.stats.Fenced += uint64(s.bytes.Bytes())
+			b.dirty.RemoveAll(s.bytes)
+			s.bytes.Clear()
+			c.expire(b.file)
+		case !slices.Contains(g.leases, s.lease):
+			g.leases = append(g.leases, s.lease)
+		}
+	}
+	b.flying.take(&b.dirty)
+	b.shares, b.inFlight = b.inFlight, b.shares
+}
+
+// turnBack undoes takeOff.
+func (b *block) turnBack() {
+	b.dirty.take(&b.flying)
+	for _, s := range b.inFlight.list {
+		for _, r := range s.bytes {
+			b.shares.add(s.lease, r)
+		}
+	}
+}
+
+var errFenced = errors.New("a writer's lease expired during the write-back")
+
+// A guard is the context of a write-back. The back end looks at Err before each
+// system call, so a node that was frozen halfway through a list of extents does
+// not go on with it. An expiry does not close Done: nobody needs waking for it.
+type guard struct {
+	context.Context
+	leases []*zoidfs.Lease
+}
+
+func (g *guard) Err() error {
+	if slices.ContainsFunc(g.leases, (*zoidfs.Lease).Expired) {
+		return errFenced
+	}
+	return g.Context.Err()
+}

@@ -1,0 +1,151 @@
+package ioncache
+
+import (
+	"sync"
+
+	"github.com/iofwd/iofwd/internal/bufpool"
+	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/internal/extent"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+const (
+	// fetchWorkers is how many reads from the level below run at once.
+	fetchWorkers = 32
+	// A prefetch starts only while fewer than prefetchFlights do, so a demand
+	// finds a worker free and few requests before it.
+	prefetchFlights = 16
+)
+
+type fetcher struct {
+	wake          sync.Cond
+	demand, guess dlist.List[block] // the queues, by block.fetch.link
+	flights       int
+	demands       int // flights that a reader asked for
+	unread        int // blocks marked so
+	readers       *readers
+}
+
+// fetch is the state of a block's read from the level below.
+type fetch struct {
+	link    dlist.Node[block]
+	want    extent.Range
+	hint    zoidfs.Hint
+	running bool
+	direct  extent.Set // bytes that it is reading straight into the block
+
+	failures uint64
+	err      error // the latest
+}
+
+func (f *fetch) pending() bool { return f.running || f.link.List() != nil }
+
+// demand queues the fetch of r into b, for which none is running, before all
+// prefetches.
+func (c *Cache) demand(b *block, r extent.Range, hint zoidfs.Hint) {
+	if b.fetch.pending() {
+		r = extent.Range{Lo: min(r.Lo, b.fetch.want.Lo), Hi: max(r.Hi, b.fetch.want.Hi)}
+		hint = b.fetch.hint
+	}
+	c.queueFetch(&c.fetcher.demand, b, r, hint)
+}
+
+func (c *Cache) queueFetch(queue *dlist.List[block], b *block, r extent.Range, hint zoidfs.Hint) {
+	b.fetch.want, b.fetch.hint = r, hint
+	if b.fetch.link.List() != queue {
+		queue.PushBack(&b.fetch.link)
+		c.fetcher.wake.Signal()
+	}
+	c.place(b)
+}
+
+// A fetchJob is a worker's storage for one fetch after another.
+type fetchJob struct {
+	question question
+	req      zoidfs.IO
+	extents  [1]zoidfs.Extent
+	data     [1][]byte
+}
+
+func (c *Cache) fetchWorker() {
+	var job fetchJob
+	ft := &c.fetcher
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for !c.closed {
+		b, demands := ft.demand.Front(), 1
+		if b == nil && ft.flights < prefetchFlights {
+			b, demands = ft.guess.Front(), 0
+		}
+		if b == nil {
+			ft.wake.Wait()
+			continue
+		}
+		b.fetch.link.Remove()
+		ft.flights, ft.demands = ft.flights+1, ft.demands+demands
+		if err := c.fetchBlock(&job, b); err != nil {
+			b.fetch.failures, b.fetch.err = b.fetch.failures+1, err
+		}
+		ft.flights, ft.demands = ft.flights-1, ft.demands-demands
+		b.changed.broadcast()
+		c.place(b)
+		c.kickFlusher()
+	}
+}
+
+func (c *Cache) fetchBlock(job *fetchJob, b *block) error {
+	f, r := b.file, b.fetch.want
+	c.freshen(b, f.validFrom)
+	r.Hi = int32(max(0, min(int64(r.Hi), f.size-b.offset())))
+	if r.Lo >= r.Hi || b.valid.Covers(r) || f.resizing {
+		return nil
+	}
+	r.Lo = b.valid.Gap(r).Lo
+
+	// Valid bytes may be newer than those below, so around them the fetch takes
+	// a detour.
+	buf, direct := b.data[r.Lo:r.Hi], !b.valid.Overlaps(r)
+	if direct {
+		b.fetch.direct.Add(r)
+		defer b.fetch.direct.Clear()
+	} else {
+		scratch := bufpool.Get(r.Len())
+		defer bufpool.Put(scratch)
+		buf = scratch.Bytes
+	}
+	start := b.offset() + int64(r.Lo)
+	job.extents[0], job.data[0] = zoidfs.Extent{Offset: start, Length: int64(r.Len())}, buf
+	job.req = zoidfs.IO{Extents: job.extents[:], Data: job.data[:], Hint: b.fetch.hint}
+	c.stats.Fetches++
+	b.fetch.running = true
+	var n int64
+	asked, err := c.ask(&job.question, func() (err error) {
+		b.awaitCopies()
+		n, err = c.below.Read(c.background, f.handle, &job.req)
+		return err
+	})
+	b.fetch.running = false
+	if err != nil || f.resizing || asked < f.resizedAt {
+		return err
+	}
+
+	if n < int64(r.Len()) {
+		// The file ends there below. Up to our own writes lies a hole, but
+		// beyond them zeros would hide what others append.
+		end := max(start+n, f.unseenEnd(asked))
+		if asked > f.sized && end < f.size {
+			f.setSize(end, asked)
+		}
+		r.Hi = int32(min(int64(r.Hi), end-b.offset()))
+		clear(buf[n:r.Len()])
+	}
+	if !direct {
+		b.copying.Lock()
+		for gap := b.valid.Gap(r); gap.Len() > 0; gap = b.valid.Gap(extent.Range{Lo: gap.Hi, Hi: r.Hi}) {
+			copy(b.data[gap.Lo:gap.Hi], buf[gap.Lo-r.Lo:])
+		}
+		b.copying.Unlock()
+	}
+	b.valid.Add(r)
+	return nil
+}

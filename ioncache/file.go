@@ -1,0 +1,216 @@
+package ioncache
+
+import (
+	"time"
+
+	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// maxIdleFiles bounds the files of which only the attributes are remembered.
+const maxIdleFiles = 4096
+
+type file struct {
+	handle  zoidfs.Handle
+	blocks  map[int64]*block
+	held    map[int64]*block // those with unsettled bytes
+	link    dlist.Node[file] // in Cache.pinned or Cache.idleFiles
+	changed signal
+
+	calls, writers, waiters int
+
+	// The file must be revalidated before use unless checked > expired.
+	checked, expired uint64
+	version          uint64 // the Attr.Version that the clean bytes have, or 0
+	validFrom        uint64 // clean bytes from before this moment are void
+
+	// size may be too large, which a short fetch puts right, but never too
+	// small for a reader who revalidated.
+	size    int64
+	sized   uint64 // when the question that gave size was asked
+	sizedAt time.Time
+
+	// What this cache has written, which an answer from below may not show.
+	ownEnd    int64
+	ownTime   time.Time
+	settledAt uint64 // when held last became empty
+
+	resizing  bool   // reads, writes and write-back wait
+	resizedAt uint64 // fetches begun before this moment are void
+	flights   int    // write-backs under way
+	gone      bool   // it has been removed
+
+	// The file is pinned below from before its first unstable write until
+	// after its last is stable.
+	unpin    func()
+	pinning  bool
+	overflow bool // it was pinned beyond Config.MaxFiles
+
+	stability
+}
+
+func (c *Cache) fileOf(h zoidfs.Handle) *file {
+	f := c.files[h]
+	if f == nil {
+		f = &file{handle: h, blocks: map[int64]*block{}, held: map[int64]*block{}}
+		f.link.Value = f
+		c.files[h] = f
+	}
+	return f
+}
+
+// placeFile unpins f when it can be, and forgets files that nothing refers to.
+func (c *Cache) placeFile(f *file) {
+	if f.unpin != nil {
+		if f.writers > 0 || len(f.held) > 0 || !f.pending.Empty() || f.syncing {
+			return
+		}
+		f.unpin()
+		f.unpin, f.overflow = nil, false
+		f.link.Remove()
+	}
+	if f.calls > 0 || len(f.blocks) > 0 || f.syncing {
+		f.link.Remove()
+		return
+	}
+	c.idleFiles.PushBack(&f.link)
+	for c.idleFiles.Len() > maxIdleFiles {
+		old := c.idleFiles.Front()
+		if c.askedBefore(max(old.settledAt, old.sized)) {
+			break // the answer will have to be corrected
+		}
+		old.link.Remove()
+		delete(c.files, old.handle)
+	}
+}
+
+// noteHeld follows a change of b.held.
+func (c *Cache) noteHeld(b *block) {
+	f := b.file
+	if b.held {
+		if len(f.held) == 0 && !c.askedBefore(f.settledAt) {
+			f.ownEnd = 0
+		}
+		f.held[b.index] = b
+		c.pool.held++
+		return
+	}
+	delete(f.held, b.index)
+	if len(f.held) == 0 {
+		f.settledAt = c.tick()
+	}
+	c.pool.held--
+	c.pool.room.broadcast()
+}
+
+// invalidate voids f's clean bytes.
+func (c *Cache) invalidate(f *file) { f.validFrom, f.version = c.tick(), 0 }
+
+// expire voids f's clean bytes and its size.
+func (c *Cache) expire(f *file) {
+	c.invalidate(f)
+	f.expired = c.tick()
+}
+
+// A question is a call to the level below whose answer tells a file's size.
+type question struct {
+	link  dlist.Node[question]
+	asked uint64
+}
+
+// ask runs do without c.mu, and returns the moment before it did. The caller
+// must use the answer before it lets go of c.mu again.
+func (c *Cache) ask(q *question, do func() error) (asked uint64, err error) {
+	q.link.Value, q.asked = q, c.tick()
+	c.questions.PushBack(&q.link)
+	defer q.link.Remove()
+	return q.asked, c.unlocked(do)
+}
+
+func (c *Cache) askedBefore(moment uint64) bool {
+	oldest := c.questions.Front()
+	return oldest != nil && oldest.asked < moment
+}
+
+// unseenEnd returns the end of those writes that the level below may have
+// known nothing of when it was asked.
+func (f *file) unseenEnd(asked uint64) int64 {
+	if len(f.held) > 0 || f.settledAt > asked {
+		return f.ownEnd
+	}
+	return 0
+}
+
+// setSize takes the size from an answer, unless a later one is known.
+func (f *file) setSize(size int64, asked uint64) {
+	if asked < f.sized {
+		f.size = max(f.size, size)
+		return
+	}
+	f.size, f.sized, f.sizedAt = size, asked, time.Now()
+}
+
+// observe corrects attributes from below for the writes that are still here,
+// and learns from them.
+func (c *Cache) observe(attr *zoidfs.Attr, asked uint64, revalidated bool) {
+	f := c.files[attr.Handle]
+	if !attr.IsRegular() || f == nil && !revalidated {
+		return
+	}
+	if f == nil {
+		f = c.fileOf(attr.Handle)
+		defer c.placeFile(f)
+	}
+	if end := f.unseenEnd(asked); end > 0 {
+		attr.Size, attr.Version = max(attr.Size, end), 0
+		attr.Blocks = max(attr.Blocks, (end+511)/512) // a file without blocks passes for one hole
+		if f.ownTime.After(attr.Mtime) {
+			attr.Mtime = f.ownTime.Round(0)
+			attr.Ctime = attr.Mtime
+		}
+	}
+	unchanged := attr.Version != 0 && attr.Version == f.version
+	if !unchanged && (revalidated || f.version != 0 || attr.Size < f.size && asked > f.sized) {
+		c.invalidate(f)
+	}
+	if revalidated {
+		f.version, f.checked = attr.Version, max(f.checked, asked)
+		f.gone = f.gone && asked < f.expired // a weak back end may use the handle again
+	}
+	f.setSize(attr.Size, asked)
+}
+
+// refresh asks the level below for the file's attributes.
+func (k *call) refresh(check zoidfs.Check) error {
+	if k.noWait {
+		return zoidfs.ErrWouldBlock
+	}
+	var attr zoidfs.Attr
+	asked, err := k.ask(new(question), func() (err error) {
+		attr, err = k.below.GetAttr(k.ctx, k.file.handle, check)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	k.observe(&attr, asked, check&zoidfs.Revalidate != 0)
+	return attr.CheckRegular()
+}
+
+// validate makes sure that the file is a regular one of known size.
+func (k *call) validate() error {
+	if k.file.checked > k.file.expired {
+		return nil
+	}
+	return k.refresh(zoidfs.Revalidate)
+}
+
+// awaitResize returns when no resize is under way.
+func (k *call) awaitResize() error {
+	for k.file.resizing {
+		if err := k.wait(&k.file.changed); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,167 @@
+package ioncache
+
+import (
+	"context"
+	"syscall"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// inquire runs a call below that returns attributes, and then show, which must
+// hand each of them to its argument for correction.
+func (c *Cache) inquire(revalidated bool, do func() error, show func(correct func(*zoidfs.Attr))) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed {
+		return errClosed
+	}
+	asked, err := c.ask(new(question), do)
+	if err == nil {
+		show(func(attr *zoidfs.Attr) { c.observe(attr, asked, revalidated) })
+	}
+	return err
+}
+
+// inquireOne is inquire for a call that returns one file's attributes.
+func (c *Cache) inquireOne(revalidated bool, do func() (zoidfs.Attr, error)) (attr zoidfs.Attr, err error) {
+	err = c.inquire(revalidated, func() (err error) {
+		attr, err = do()
+		return err
+	}, func(correct func(*zoidfs.Attr)) { correct(&attr) })
+	return attr, err
+}
+
+// GetAttr implements [zoidfs.FS].
+func (c *Cache) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
+	return c.inquireOne(check&zoidfs.Revalidate != 0, func() (zoidfs.Attr, error) { return c.below.GetAttr(ctx, h, check) })
+}
+
+// SetAttr implements [zoidfs.FS]. It commits first: a later write-back would
+// move the times and clear the set-id bits.
+func (c *Cache) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (zoidfs.Attr, error) {
+	if err := c.settleHandle(ctx, h); err != nil {
+		return zoidfs.Attr{}, err
+	}
+	return c.inquireOne(false, func() (zoidfs.Attr, error) { return c.below.SetAttr(ctx, h, set) })
+}
+
+// Lookup implements [zoidfs.FS].
+func (c *Cache) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) (attrs []zoidfs.Attr, err error) {
+	err = c.inquire(false, func() (err error) {
+		attrs, err = c.below.Lookup(ctx, dir, names...)
+		return err
+	}, func(correct func(*zoidfs.Attr)) { correct(&attrs[len(attrs)-1]) })
+	return attrs, err
+}
+
+// ReadDir implements [zoidfs.FS].
+func (c *Cache) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) (entries []zoidfs.DirEntry, end bool, err error) {
+	err = c.inquire(false, func() (err error) {
+		entries, end, err = c.below.ReadDir(ctx, dir, cookie, limit)
+		return err
+	}, func(correct func(*zoidfs.Attr)) {
+		for i := range entries {
+			correct(&entries[i].Attr)
+		}
+	})
+	return entries, end, err
+}
+
+// Create implements [zoidfs.FS].
+func (c *Cache) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (attr zoidfs.Attr, created bool, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	asked, err := c.ask(new(question), func() (err error) {
+		attr, created, err = c.below.Create(ctx, at, how)
+		return err
+	})
+	if err != nil {
+		return attr, false, err
+	}
+	c.observe(&attr, asked, created) // nothing below can be out of date about a new file
+	return attr, created, nil
+}
+
+// Link implements [zoidfs.FS].
+func (c *Cache) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zoidfs.Attr, error) {
+	return c.inquireOne(false, func() (zoidfs.Attr, error) { return c.below.Link(ctx, h, at) })
+}
+
+// Remove implements [zoidfs.FS].
+func (c *Cache) Remove(ctx context.Context, at zoidfs.Name, dir bool) (zoidfs.Unlinked, error) {
+	u, err := c.below.Remove(ctx, at, dir)
+	c.abandon(u)
+	return u, err
+}
+
+// Rename implements [zoidfs.FS].
+func (c *Cache) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.RenameFlags) (zoidfs.Handle, zoidfs.Unlinked, error) {
+	moved, u, err := c.below.Rename(ctx, from, to, flags)
+	c.abandon(u)
+	return moved, u, err
+}
+
+// abandon drops the bytes of a file that is gone. A writer who still commits
+// them hears that the handle is stale.
+func (c *Cache) abandon(u zoidfs.Unlinked) {
+	if !u.Gone {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.ledger.Excuse(u.Handle)
+	f := c.files[u.Handle]
+	if f == nil || c.closed {
+		return
+	}
+	if f.gone = true; f.unpin != nil {
+		c.fail(f, f.stable+1, c.ledger.Last(), syscall.ESTALE)
+	}
+	f.pending = zoidfs.Span{}
+	c.expire(f)
+	c.cut(f, 0)
+	c.placeFile(f)
+}
+
+// Lock implements [zoidfs.FS].
+func (c *Cache) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (conflict zoidfs.Lock, err error) {
+	if lock.Test {
+		return c.below.Lock(ctx, h, lock)
+	}
+	k, err := c.begin(ctx, h, false)
+	if err != nil {
+		return conflict, err
+	}
+	defer k.end()
+	if err := k.settle(); err != nil {
+		return conflict, err
+	}
+	err = c.unlocked(func() (err error) {
+		conflict, err = c.below.Lock(ctx, h, lock)
+		return err
+	})
+	if lock.Type != zoidfs.Unlock && conflict.Type == zoidfs.Unlock {
+		c.expire(k.file)
+	}
+	return conflict, err
+}
+
+// Mkdir implements [zoidfs.FS].
+func (c *Cache) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
+	return c.below.Mkdir(ctx, at, how)
+}
+
+// Symlink implements [zoidfs.FS].
+func (c *Cache) Symlink(ctx context.Context, at zoidfs.Name, target string) (zoidfs.Attr, error) {
+	return c.below.Symlink(ctx, at, target)
+}
+
+// Readlink implements [zoidfs.FS].
+func (c *Cache) Readlink(ctx context.Context, h zoidfs.Handle) (string, error) {
+	return c.below.Readlink(ctx, h)
+}
+
+// StatFS implements [zoidfs.FS].
+func (c *Cache) StatFS(ctx context.Context, h zoidfs.Handle) (zoidfs.StatFS, error) {
+	return c.below.StatFS(ctx, h)
+}

@@ -1,0 +1,115 @@
+package ioncache
+
+import (
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/iofwd/iofwd/internal/extent"
+	"github.com/iofwd/iofwd/prefetch"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// maxReaders bounds the readers whose patterns are followed.
+const maxReaders = 8192
+
+type readerKey struct {
+	handle zoidfs.Handle
+	reader uint64
+}
+
+type readers = simplelru.LRU[readerKey, *prefetch.Reader]
+
+func newReaders() *readers {
+	r, _ := simplelru.NewLRU[readerKey, *prefetch.Reader](maxReaders, nil) // fails only for a size below 1
+	return r
+}
+
+// advise shows the read to the prefetch policy, once, and queues what that asks
+// for.
+func (rd *read) advise() {
+	c, f, req := rd.Cache, rd.file, rd.req
+	if rd.advised || c.cfg.Depth == 0 || f.size <= c.cfg.Block {
+		return
+	}
+	rd.advised = true
+	key := readerKey{f.handle, req.Reader}
+	reader, ok := c.fetcher.readers.Get(key)
+	if !ok {
+		reader = new(prefetch.Reader)
+		c.fetcher.readers.Add(key, reader)
+	}
+	policy := prefetch.Policy{Block: c.cfg.Block, MaxDepth: c.cfg.Depth}
+	stream := reader.Read(policy, req.Extents[0].Offset, req.Extents[len(req.Extents)-1].End(), prefetch.Pattern(req.Hint))
+	if stream == nil {
+		return
+	}
+	stream.Ahead(policy, f.size, func(index int64) bool {
+		b, ok := c.fetchable(f, index)
+		if b != nil {
+			c.stats.Prefetches++
+			c.markAhead(b, stream)
+			c.queueFetch(&c.fetcher.guess, b, b.whole(), zoidfs.Hint(stream.Pattern()))
+		}
+		return ok
+	})
+}
+
+// fetchable returns the block at index if it should be fetched ahead of its
+// reader, and nil if it need not be. It returns false if there is no room:
+// unread blocks take at most half of the cache, and nobody waits for their sake.
+func (c *Cache) fetchable(f *file, index int64) (*block, bool) {
+	b := f.blocks[index]
+	if b != nil {
+		inFile := extent.Range{Hi: int32(min(c.cfg.Block, f.size-b.offset()))}
+		if b.fetch.pending() || b.asOf >= f.validFrom && b.valid.Covers(inFile) {
+			return nil, true
+		}
+		c.freshen(b, f.validFrom)
+		return b, true
+	}
+	if c.fetcher.unread >= c.cfg.Marks.Capacity/2 {
+		oldest := c.pool.ahead.Front()
+		if oldest == nil || !c.abandoned(oldest) {
+			return nil, false
+		}
+		c.dropClean(oldest)
+		c.place(oldest)
+	}
+	b = c.allocate(f, index, false)
+	return b, b != nil
+}
+
+// abandoned reports whether the whole cache has turned over while an unread
+// block waited for its reader.
+func (c *Cache) abandoned(b *block) bool {
+	return c.pool.allocations-b.loadedAt > uint64(c.cfg.Marks.Capacity)
+}
+
+func (c *Cache) markAhead(b *block, stream *prefetch.Stream) {
+	if !b.unread {
+		c.fetcher.unread++
+	}
+	b.unread, b.stream, b.loadedAt = true, stream, c.pool.allocations
+}
+
+func (c *Cache) markUsed(b *block) {
+	if stream := c.unmark(b); stream != nil {
+		c.stats.PrefetchesUsed++
+		stream.Used()
+	}
+}
+
+func (c *Cache) markWasted(b *block) {
+	if stream := c.unmark(b); stream != nil {
+		c.stats.PrefetchesWasted++
+		stream.Wasted()
+	}
+}
+
+func (c *Cache) unmark(b *block) *prefetch.Stream {
+	stream := b.stream
+	if b.unread {
+		c.fetcher.unread--
+	}
+	b.unread, b.stream = false, nil
+	return stream
+}

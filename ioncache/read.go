@@ -1,0 +1,158 @@
+package ioncache
+
+import (
+	"context"
+	"time"
+
+	"github.com/iofwd/iofwd/internal/extent"
+	"github.com/iofwd/iofwd/internal/iovec"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// sizeAge is how long a read that meets the end of the file trusts that it is
+// still the end.
+const sizeAge = time.Second
+
+// A read is the state of one call to Read.
+type read struct {
+	call
+	req   *zoidfs.IO
+	since uint64 // older clean bytes will not do
+
+	missed     bool
+	advised    bool
+	rechecked  bool
+	lookedUpTo int64 // every block of the request before this one has been asked for
+}
+
+// Read implements [zoidfs.FS].
+func (c *Cache) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
+	size, err := req.Size()
+	if err != nil {
+		return 0, err
+	}
+	k, err := c.begin(ctx, h, req.NoWait)
+	if err != nil {
+		return 0, err
+	}
+	rd := read{call: k, req: req}
+	defer rd.end()
+	if err := rd.validate(); err != nil || size == 0 {
+		return 0, err
+	}
+	rd.since = rd.file.validFrom
+	n, err := rd.run()
+	if err != nil {
+		return 0, err
+	}
+	if rd.missed {
+		c.stats.Misses++
+	} else {
+		c.stats.Hits++
+	}
+	rd.advise()
+	return n, nil
+}
+
+func (rd *read) run() (total int64, err error) {
+	f, data := rd.file, iovec.Over(rd.req.Data)
+	for i, e := range rd.req.Extents {
+		for pos := e.Offset; pos < e.End(); {
+			if err := rd.awaitResize(); err != nil {
+				return 0, err
+			}
+			if pos >= f.size {
+				if rd.rechecked || time.Since(f.sizedAt) < sizeAge {
+					return total, nil
+				}
+				if err := rd.refresh(0); err != nil {
+					return 0, err
+				}
+				rd.rechecked, rd.since = true, f.validFrom
+				continue
+			}
+			index, r := rd.locate(pos, min(e.End(), f.size))
+			b := f.blocks[index]
+			if b == nil || !rd.freshen(b, rd.since) || !b.valid.Covers(r) {
+				if err := rd.miss(index, r, rd.req.Extents[i:]); err != nil {
+					return 0, err
+				}
+				continue
+			}
+			rd.markUsed(b)
+			rd.vote(b, r.Len())
+			if !b.held {
+				rd.place(b)
+				b.promote()
+			}
+			rd.copyBytes(b.copying.RLocker(), r.Len(), func() { data.Scatter(b.data[r.Lo:r.Hi]) })
+			pos, total = pos+int64(r.Len()), total+int64(r.Len())
+		}
+	}
+	return total, nil
+}
+
+// miss waits for r to be fetched into the block at index, or for something else
+// to change. The first of rest is the extent that needs it.
+func (rd *read) miss(index int64, r extent.Range, rest []zoidfs.Extent) error {
+	if rd.noWait {
+		return zoidfs.ErrWouldBlock
+	}
+	rd.missed = true
+	b := rd.file.blocks[index]
+	if b == nil {
+		if b = rd.allocate(rd.file, index, true); b == nil {
+			return rd.waitForRoom()
+		}
+	}
+	// Whoever shares another's fetch does not share its failure, but tries next.
+	mine, failures := !b.fetch.running, b.fetch.failures
+	if mine {
+		rd.demand(b, rd.around(b, r, rest), rd.req.Hint)
+	}
+	rd.lookAhead(index, rest)
+	rd.advise()
+	if err := rd.waitFor(b); err != nil {
+		return err
+	}
+	if mine && b.fetch.failures != failures {
+		return b.fetch.err
+	}
+	return nil
+}
+
+// around returns the part of b to fetch for the sake of r. Across a network a
+// whole block is too much for a random read, so there it takes a second miss.
+func (rd *read) around(b *block, r extent.Range, rest []zoidfs.Extent) extent.Range {
+	if !rd.cfg.Retain || len(b.valid) > 0 || len(rest) > 1 || rd.req.Hint != (zoidfs.Hint{}) {
+		return b.whole()
+	}
+	grain := max(b.whole().Hi/16, 1)
+	return extent.Range{Lo: r.Lo / grain * grain, Hi: min((r.Hi+grain-1)/grain*grain, b.whole().Hi)}
+}
+
+// lookAhead asks for the blocks that the request needs after index, so that
+// they are fetched side by side.
+func (rd *read) lookAhead(index int64, rest []zoidfs.Extent) {
+	f, block := rd.file, rd.cfg.Block
+	budget, last := min(prefetchFlights, rd.cfg.Marks.Capacity/4), index
+	for _, e := range rest {
+		for pos := max(e.Offset, (last+1)*block); pos < min(e.End(), f.size); pos = (last + 1) * block {
+			if last, budget = pos/block, budget-1; budget < 0 {
+				return
+			}
+			if last < rd.lookedUpTo {
+				continue
+			}
+			b, ok := rd.fetchable(f, last)
+			if !ok {
+				return
+			}
+			if b != nil {
+				rd.markAhead(b, nil)
+				rd.demand(b, b.whole(), rd.req.Hint)
+			}
+			rd.lookedUpTo = last + 1
+		}
+	}
+}

@@ -1,0 +1,95 @@
+package ioncache
+
+import (
+	"context"
+
+	"github.com/iofwd/iofwd/internal/extent"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// Resize implements [zoidfs.FS]. Bytes past the new end are dropped from every
+// stage, so neither a write-back nor a replay brings them back.
+func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
+	if err := zoidfs.CheckSize(size); err != nil {
+		return err
+	}
+	k, err := c.begin(ctx, h, false)
+	if err != nil {
+		return err
+	}
+	defer k.end()
+	f := k.file
+	if err := k.awaitResize(); err != nil {
+		return err
+	}
+	f.resizing = true
+	defer func() {
+		f.resizing, f.resizedAt = false, c.tick()
+		f.changed.broadcast()
+		c.kickFlusher()
+	}()
+	for f.flights > 0 {
+		if err := k.wait(&f.changed); err != nil {
+			return err
+		}
+	}
+	if err := c.unlocked(func() error { return c.below.Resize(ctx, h, size) }); err != nil {
+		c.expire(f) // it may have happened all the same
+		return err
+	}
+	c.cut(f, size)
+	f.version = 0
+	f.setSize(size, c.tick())
+	return nil
+}
+
+// cut drops f's bytes from size on, apart from those that are flying.
+func (c *Cache) cut(f *file, size int64) {
+	f.ownEnd = min(f.ownEnd, size)
+	for _, b := range f.blocks {
+		tail := b.whole()
+		if b.offset()+int64(tail.Hi) <= size {
+			continue
+		}
+		tail.Lo = int32(max(size-b.offset(), 0))
+		for _, set := range [...]*extent.Set{&b.valid, &b.dirty.Set, &b.kept.Set, &b.sealing.Set} {
+			set.Remove(tail)
+		}
+		b.valid.AddAll(b.flying.Set)
+		if b.shares.remove(tail); b.dirty.empty() {
+			b.shares.clear()
+		}
+		b.changed.broadcast()
+		c.place(b)
+	}
+}
+
+// Append implements [zoidfs.FS]. Only the back end knows where the file ends, so
+// the bytes pass through, after those that are cached.
+func (c *Cache) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offset int64, err error) {
+	k, err := c.begin(ctx, h, false)
+	if err != nil {
+		return 0, err
+	}
+	defer k.end()
+	if err := k.settle(); err != nil {
+		return 0, err
+	}
+	f := k.file
+	asked, err := c.ask(new(question), func() (err error) {
+		offset, err = c.below.Append(ctx, h, data)
+		return err
+	})
+	if err != nil {
+		c.expire(f)
+		return 0, err
+	}
+	// Others may have filled what the cache took for a hole or for the end.
+	if offset != f.size {
+		c.invalidate(f)
+	}
+	f.version = 0
+	f.setSize(max(offset+int64(len(data)), f.unseenEnd(asked)), asked)
+	f.sized = c.tick()
+	return offset, nil
+}

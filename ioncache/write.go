@@ -1,0 +1,151 @@
+package ioncache
+
+import (
+	"context"
+	"time"
+
+	"github.com/iofwd/iofwd/internal/extent"
+	"github.com/iofwd/iofwd/internal/iovec"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// Write implements [zoidfs.FS]. It waits only when the cache is full, or for
+// bytes that are on their way to or from the level below.
+func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoidfs.Receipt, error) {
+	if _, err := req.Size(); err != nil {
+		return zoidfs.Receipt{}, err
+	}
+	lease, now := zoidfs.LeaseOf(ctx), time.Now()
+	k, err := c.begin(ctx, h, req.NoWait)
+	if err != nil {
+		return zoidfs.Receipt{}, err
+	}
+	defer k.end()
+	f := k.file
+	f.writers++
+	defer func() { f.writers-- }()
+	if err := k.pin(); err != nil {
+		return zoidfs.Receipt{}, err
+	}
+
+	var first, last uint64
+	data := iovec.Over(req.Data)
+	for _, e := range req.Extents {
+		for pos := e.Offset; pos < e.End(); {
+			index, r := c.locate(pos, e.End())
+			b, err := k.writable(index, r, lease)
+			if err != nil {
+				return zoidfs.Receipt{}, err
+			}
+			if last = c.soil(b, r, lease, now); first == 0 {
+				first = last
+			}
+			c.copyBytes(&b.copying, r.Len(), func() { data.Gather(b.data[r.Lo:r.Hi]) })
+			c.kickFlusher()
+			pos += int64(r.Len())
+		}
+	}
+	if f.overflow {
+		if err := k.settle(); err != nil {
+			return zoidfs.Receipt{}, err
+		}
+	}
+	return c.ledger.Receipt(h, first, last, f.stable), nil
+}
+
+// locate returns the block that holds pos, and its part of the bytes up to end.
+func (c *Cache) locate(pos, end int64) (int64, extent.Range) {
+	index := pos / c.cfg.Block
+	base := index * c.cfg.Block
+	return index, extent.Range{Lo: int32(pos - base), Hi: int32(min(end-base, c.cfg.Block))}
+}
+
+// pin makes sure that what is written now can be written back later.
+func (k *call) pin() error {
+	f := k.file
+	if err := k.validate(); err != nil {
+		return err
+	}
+	for f.pinning {
+		if err := k.wait(&f.changed); err != nil {
+			return err
+		}
+	}
+	if k.noWait && (f.unpin == nil || f.overflow) {
+		return zoidfs.ErrWouldBlock
+	}
+	if f.unpin != nil {
+		return nil
+	}
+	var unpin func()
+	f.pinning = true
+	err := k.unlocked(func() (err error) {
+		unpin, err = zoidfs.Pin(k.ctx, k.below, f.handle)
+		return err
+	})
+	f.pinning = false
+	f.changed.broadcast()
+	if err != nil {
+		return err
+	}
+	f.unpin, f.overflow, f.stable = unpin, k.pinned.Len() >= k.cfg.MaxFiles, k.ledger.Last()
+	k.pinned.PushBack(&f.link)
+	return nil
+}
+
+// writable returns the block at index once r may be overwritten in it.
+func (k *call) writable(index int64, r extent.Range, lease *zoidfs.Lease) (*block, error) {
+	f := k.file
+	for {
+		err := k.awaitResize()
+		if err != nil {
+			return nil, err
+		}
+		b := f.blocks[index]
+		full := k.cfg.Marks.Stalls(k.pool.held)
+		if b == nil && !full {
+			b = k.allocate(f, index, true)
+		}
+		switch {
+		case b == nil || full && !b.held:
+			err = k.waitForRoom()
+		case b.flying.Overlaps(r) || b.fetch.direct.Overlaps(r):
+			err = k.waitFor(b)
+		case len(b.dirty.Set) >= maxPieces || !b.shares.admits(lease, r, b.dirty.Set):
+			k.hurry(b)
+			err = k.waitFor(b)
+		case len(b.kept.Set) >= maxPieces:
+			k.startSync(f)
+			err = k.waitFor(b)
+		default:
+			return b, nil
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+}
+
+// soil records a write of r in b, and returns its number.
+func (c *Cache) soil(b *block, r extent.Range, lease *zoidfs.Lease, now time.Time) uint64 {
+	f := b.file
+	c.freshen(b, f.validFrom)
+	if len(b.valid) >= 4*maxPieces && !b.fetch.running {
+		c.dropClean(b)
+	}
+	c.markWasted(b)
+	b.lastWrite = c.ledger.Next()
+	if b.dirty.empty() {
+		b.dirty.first, b.dirtyAt = b.lastWrite, now
+	}
+	b.valid.Add(r)
+	b.dirty.Add(r)
+	b.shares.add(lease, r)
+	c.place(b)
+	b.promote()
+
+	end := b.offset() + int64(r.Hi)
+	f.ownEnd, f.ownTime, f.version = max(f.ownEnd, end), now, 0
+	f.size = max(f.size, end)
+	return b.lastWrite
+}

@@ -1,0 +1,271 @@
+package ioncache
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/watermark"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// writeBackWorkers is how many writes to the level below run at once.
+const writeBackWorkers = 8
+
+type flusher struct {
+	gauge watermark.Gauge
+	wake  sync.Cond
+
+	// The dirty blocks that are not flying. The first two are in order of
+	// modification, the last in order of need.
+	partial, full, urgent dlist.List[block]
+
+	flights int
+	resting bool // the level below is out of reach: only urgent blocks go
+	polling bool // the level below is being asked what is stable
+}
+
+// waiting returns the number of dirty blocks that the watermarks govern.
+func (fl *flusher) waiting() int { return fl.partial.Len() + fl.full.Len() }
+
+// hurry has b written back as soon as a worker is free.
+func (c *Cache) hurry(b *block) {
+	if !b.urgent && !b.dirty.empty() {
+		b.urgent = true
+		c.place(b)
+		c.kickFlusher()
+	}
+}
+
+func (c *Cache) kickFlusher() {
+	if b, _ := c.nextDue(); b != nil {
+		c.flusher.wake.Signal()
+	}
+}
+
+// nextDue returns the block to write back now, if any, and the most blocks that
+// should go with it.
+func (c *Cache) nextDue() (*block, int) {
+	fl, all := &c.flusher, c.cfg.Marks.Capacity
+	excess := fl.gauge.Excess(fl.waiting())
+	if b := firstReady(&fl.urgent); b != nil || fl.resting && c.pool.starved == 0 {
+		return b, all
+	}
+	if excess == 0 && c.pool.starved > 0 && fl.flights == 0 {
+		excess = all
+	}
+	if excess > 0 {
+		partial, full := firstReady(&fl.partial), firstReady(&fl.full)
+		if partial == nil || full != nil && full.lastWrite < partial.lastWrite {
+			return full, excess
+		}
+		return partial, excess
+	}
+	if fl.gauge.Idle(fl.flights + c.fetcher.demands) {
+		return firstReady(&fl.full), all
+	}
+	return nil, 0
+}
+
+func firstReady(list *dlist.List[block]) *block {
+	b := list.Front()
+	for b != nil && b.file.resizing {
+		b = b.link.Next()
+	}
+	return b
+}
+
+// queueOverdue hurries the blocks that have been dirty too long, or whose
+// writer has fallen silent.
+func (c *Cache) queueOverdue(now time.Time) {
+	fl := &c.flusher
+	fl.resting = false
+	for _, list := range [...]*dlist.List[block]{&fl.full, &fl.partial} {
+		for b := list.Front(); b != nil; {
+			next := b.link.Next()
+			if fl.gauge.Overdue(now.Sub(b.dirtyAt)) || b.shares.fading() {
+				c.hurry(b)
+			}
+			b = next
+		}
+	}
+	c.kickFlusher()
+}
+
+// A run is the blocks of one file that leave in one request, in rising order.
+type run struct {
+	file   *file
+	blocks []*block
+	req    zoidfs.IO
+	guard  guard
+}
+
+func (c *Cache) writeBackWorker() {
+	r := run{guard: guard{Context: c.background}}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for !c.closed {
+		b, limit := c.nextDue()
+		if b == nil {
+			c.flusher.wake.Wait()
+			continue
+		}
+		c.gather(&r, b, limit)
+		c.writeBack(&r)
+	}
+}
+
+// gather makes a run of b and of those around it that are ready too.
+func (c *Cache) gather(r *run, b *block, limit int) {
+	fl, f, list := &c.flusher, b.file, b.link.List()
+	r.file, r.blocks = f, append(r.blocks[:0], b)
+	group := c.cfg.runBlocks()
+	for _, step := range [...]int64{1, -1} {
+		for i := b.index + step; i >= 0 && i/group == b.index/group && len(r.blocks) < limit; i += step {
+			// A partial block may still be filling.
+			next := f.held[i]
+			if next == nil || next.link.List() != &fl.full && next.link.List() != &fl.urgent {
+				break
+			}
+			r.blocks = append(r.blocks, next)
+		}
+	}
+	if c.cfg.Retain && list != &fl.full {
+		// Fill the request with the file's next blocks in the same queue.
+		room, next := int(c.cfg.Block), b
+		for _, b := range r.blocks {
+			room -= b.dirty.Bytes()
+		}
+		for range 256 {
+			if next = next.link.Next(); next == nil || room <= 0 || len(r.blocks) >= limit {
+				break
+			}
+			if next.file == f && !slices.Contains(r.blocks, next) {
+				r.blocks, room = append(r.blocks, next), room-next.dirty.Bytes()
+			}
+		}
+	}
+	slices.SortFunc(r.blocks, func(a, b *block) int { return cmp.Compare(a.index, b.index) })
+}
+
+func (c *Cache) writeBack(r *run) {
+	f, req := r.file, &r.req
+	req.Extents, req.Data = req.Extents[:0], req.Data[:0]
+	r.guard.leases = r.guard.leases[:0]
+	r.blocks = slices.DeleteFunc(r.blocks, func(b *block) bool {
+		c.takeOff(b, &r.guard)
+		for _, x := range b.flying.Set {
+			req.Extents = appendExtent(req.Extents, zoidfs.Extent{Offset: b.offset() + int64(x.Lo), Length: int64(x.Len())})
+			req.Data = append(req.Data, b.data[x.Lo:x.Hi])
+		}
+		fenced := b.flying.empty()
+		if fenced {
+			b.inFlight.clear()
+		}
+		b.changed.broadcast()
+		c.place(b)
+		return fenced
+	})
+	if len(r.blocks) == 0 {
+		return
+	}
+	f.flights++
+	c.flusher.flights++
+	c.kickFlusher()
+
+	c.mu.Unlock()
+	for _, b := range r.blocks {
+		b.awaitCopies()
+	}
+	receipt, err := c.below.Write(&r.guard, f.handle, req)
+	c.mu.Lock()
+
+	f.flights--
+	c.flusher.flights--
+	switch {
+	case err == nil:
+		c.landed(r, receipt)
+	case errors.Is(err, errFenced):
+		for _, b := range r.blocks {
+			b.turnBack()
+			b.urgent = true
+		}
+	case c.canWait(f, err):
+		c.flusher.resting = true
+		for _, b := range r.blocks {
+			b.turnBack()
+		}
+	default:
+		first := c.ledger.Last()
+		for _, b := range r.blocks {
+			first = min(first, b.flying.first)
+			if b.retained() { // older bytes under the failed ones cannot be sent again
+				first = min(first, f.stable+1)
+				b.kept.RemoveAll(b.flying.Set)
+				b.sealing.RemoveAll(b.flying.Set)
+			}
+			b.flying.Clear()
+		}
+		c.fail(f, first, c.ledger.Last(), err)
+	}
+	for _, b := range r.blocks {
+		b.inFlight.clear()
+		b.changed.broadcast()
+		c.place(b)
+	}
+	f.changed.broadcast()
+	if err == nil {
+		c.absorb(f, receipt)
+	}
+}
+
+func appendExtent(extents []zoidfs.Extent, e zoidfs.Extent) []zoidfs.Extent {
+	if n := len(extents); n > 0 && extents[n-1].End() == e.Offset {
+		extents[n-1].Length += e.Length
+		return extents
+	}
+	return append(extents, e)
+}
+
+// landed records that the level below has taken a run.
+func (c *Cache) landed(r *run, receipt zoidfs.Receipt) {
+	f := r.file
+	c.expect(f, receipt.Span)
+	c.stats.WriteBacks++
+	for _, b := range r.blocks {
+		n := b.flying.Bytes()
+		c.stats.WrittenBack += uint64(n)
+		f.pendingBytes += int64(n)
+		if !c.cfg.Retain {
+			b.flying.Clear()
+			continue
+		}
+		if !b.retained() {
+			b.below = zoidfs.Span{}
+		}
+		b.below.Add(receipt.Span)
+		b.kept.take(&b.flying)
+	}
+}
+
+// fail records that f's writes from first to last may not have been stored.
+// The caller drops their bytes.
+func (c *Cache) fail(f *file, first, last uint64, cause error) {
+	c.ledger.Fail(f.handle, first, last, cause)
+	c.expire(f)
+	if f.gone {
+		c.ledger.Excuse(f.handle)
+		return
+	}
+	c.stats.Failures++
+	c.failure = cause
+	if now := time.Now(); now.Sub(f.loggedAt) > time.Minute {
+		f.loggedAt = now
+		c.running.Go(func() { // a log can block
+			c.cfg.Logger.Error("write-back failed; the file's writers will be told", "handle", f.handle.String(), "cause", cause)
+		})
+	}
+}
