@@ -1,0 +1,264 @@
+package forward
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+type callState uint8
+
+const (
+	unsent    callState = iota // or its connection has ended
+	sent                       // its caller is waiting
+	abandoned                  // its caller has left
+	receiving                  // the reply is being read into it
+	answered
+)
+
+// A call is one slot of the client, and the request that is in it.
+type call struct {
+	codec codec
+	req   request
+	rep   reply
+	data  [][]byte // the payload to send, or the buffers for that of the reply
+	got   int      // the size of the reply's payload
+
+	frame   []byte
+	vector  [][]byte
+	payload int
+	wake    chan struct{} // it has its credit, or its outcome
+
+	// Guarded by Client.mu.
+	id      uint64
+	cost    int
+	room    int // for the reply's payload
+	state   callState
+	link    *link  // on which it is in flight
+	session uint64 // in which it may have been done, or 0
+	repeat  bool   // that was on an earlier connection
+	queued  dlist.Node[call]
+}
+
+func (k *call) init(slot int) *call {
+	k.id, k.wake, k.queued.Value = uint64(slot), make(chan struct{}, 1), k
+	return k
+}
+
+// acquire returns a free slot, which the caller must release.
+func (c *Client) acquire(ctx context.Context, o op) (*call, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if k := c.tryAcquire(o); k != nil {
+		return k, nil
+	}
+	select {
+	case k := <-c.idle:
+		k.req.reset(o)
+		return k, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (c *Client) tryAcquire(o op) *call {
+	select {
+	case k := <-c.idle:
+		k.req.reset(o)
+		return k
+	default:
+		return nil
+	}
+}
+
+// release gives up a slot. If the request is still in flight, the slot comes
+// free when it no longer is.
+func (c *Client) release(k *call) {
+	c.mu.Lock()
+	if k.state == receiving { // into buffers that the caller is about to take back
+		c.mu.Unlock()
+		<-k.wake
+		c.mu.Lock()
+	}
+	defer c.mu.Unlock()
+	clear(k.data)
+	k.data = k.data[:0]
+	if k.state != sent {
+		c.recycle(k)
+		return
+	}
+	if k.state = abandoned; k.req.op.mutates() {
+		c.abandoned++
+	}
+}
+
+func (c *Client) recycle(k *call) {
+	select {
+	case <-k.wake:
+	default:
+	}
+	k.state, k.session = unsent, 0
+	c.idle <- k
+}
+
+// conclude ends a request's flight.
+func (c *Client) conclude(k *call, outcome callState) {
+	k.link = nil
+	if k.state != abandoned {
+		k.state = outcome
+		k.wake <- struct{}{}
+		return
+	}
+	if k.req.op.mutates() {
+		c.abandoned--
+		c.announce()
+	}
+	c.recycle(k)
+}
+
+// cutOff follows the end of the connection on which k is in flight.
+func (c *Client) cutOff(k *call, farewell bool) {
+	if farewell && !k.repeat {
+		k.session = 0
+	}
+	c.conclude(k, unsent)
+}
+
+// start sends a new request.
+func (c *Client) start(ctx context.Context, k *call) error {
+	k.frame = k.codec.encode(&k.req)
+	k.payload = 0
+	room := 0
+	if k.req.op == opRead {
+		room = k.req.length()
+	} else {
+		for _, p := range k.data {
+			k.payload += len(p)
+		}
+	}
+	c.mu.Lock()
+	k.id, k.room, k.cost = k.id+slots, room, k.req.cost(len(k.frame)-prefixSize, k.payload)
+	return c.send(ctx, k)
+}
+
+// send sends a request when it may go. It is entered with c.mu held, and lets go
+// of it.
+func (c *Client) send(ctx context.Context, k *call) error {
+	l, err := c.admit(ctx, k)
+	if err != nil {
+		if k.session != 0 && !k.req.repeatable() && ctx.Err() == nil && err != zoidfs.ErrUnknownOutcome { //nolint:errorlint // as admit returns it
+			err = fmt.Errorf("%w; whether the call took effect is unknown", err)
+		}
+		c.mu.Unlock()
+		return err
+	}
+	k.state, k.link, k.repeat, k.session = sent, l, k.session != 0, c.session
+	c.wrote = c.wrote || k.req.op.mutates()
+	(&prefix{
+		kind: kindRequest, op: k.req.op, header: len(k.frame) - prefixSize, payload: k.payload,
+		credit: k.cost, id: k.id, stamp: l.stamp.Load(),
+	}).put(k.frame)
+	c.mu.Unlock()
+
+	k.vector = append(k.vector[:0], k.frame)
+	if k.payload > 0 {
+		k.vector = append(k.vector, k.data...)
+	}
+	l.send(k.vector)
+	clear(k.vector)
+	return nil
+}
+
+// admit waits for a connection and for credit on it.
+func (c *Client) admit(ctx context.Context, k *call) (*link, error) {
+	for {
+		l, changed := c.link, c.changed
+		switch {
+		case c.failure != nil:
+			return nil, c.failure
+		case l == nil:
+		case k.session != 0 && k.session != c.session && !k.req.repeatable():
+			return nil, zoidfs.ErrUnknownOutcome
+		case c.abandoned > 0 && k.req.op.mutates(): // or one of those might land after it
+		case l.take(k):
+			return l, nil
+		default:
+			if err := c.awaitCredit(ctx, l, k); err != nil || c.link == l {
+				return l, err
+			}
+			continue
+		}
+		c.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		}
+		c.mu.Lock()
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// awaitCredit returns nil when k has its credit or l has ended.
+func (c *Client) awaitCredit(ctx context.Context, l *link, k *call) error {
+	c.mu.Unlock()
+	select {
+	case <-k.wake:
+		c.mu.Lock()
+		return nil
+	case <-l.dead:
+	case <-ctx.Done():
+	}
+	c.mu.Lock()
+	if k.queued.List() == nil {
+		<-k.wake
+		l.credit.free += k.cost
+	}
+	k.queued.Remove()
+	l.balance()
+	return ctx.Err()
+}
+
+// await waits for the reply to a request that has been started, and sends the
+// request again if its connection ends first.
+func (c *Client) await(ctx context.Context, k *call) error {
+	for {
+		select {
+		case <-k.wake:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if k.state == answered {
+			return k.rep.fault.err()
+		}
+		c.mu.Lock()
+		if err := c.send(ctx, k); err != nil {
+			return err
+		}
+	}
+}
+
+// do makes one call. Prepare fills in the request, and collect, which may be
+// nil, takes the results if there is no error.
+func (c *Client) do(ctx context.Context, o op, prepare func(*call), collect func(*reply)) error {
+	k, err := c.acquire(ctx, o)
+	if err != nil {
+		return err
+	}
+	defer c.release(k)
+	prepare(k)
+	if err := c.start(ctx, k); err != nil {
+		return err
+	}
+	if err := c.await(ctx, k); err != nil {
+		return err
+	}
+	if collect != nil {
+		collect(&k.rep)
+	}
+	return nil
+}

@@ -1,0 +1,258 @@
+package forward
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// DefaultTimeout is how long calls wait for an I/O node by default.
+const DefaultTimeout = 5 * time.Minute
+
+var errClientClosed = fmt.Errorf("connection to the I/O node: %w", fs.ErrClosed)
+
+// ClientOptions configure a Client.
+type ClientOptions struct {
+	// Addresses lists the pset's own I/O node, then those to fail over to. Each
+	// is HOST:PORT or unix:PATH. All must export the same directory.
+	Addresses []string
+	// Key is the secret that both sides prove.
+	Key []byte
+	// Timeout is how long calls wait while no node answers. After that they
+	// fail with zoidfs.ErrUnreachable until one does.
+	Timeout time.Duration
+	// OnSession, if set, is called in a goroutine of its own when a session has
+	// replaced an earlier one, whose locks are gone.
+	OnSession func()
+	// Logger hears when a node is lost and when one is found. It may be nil.
+	Logger *slog.Logger
+}
+
+// A Client is the FS of an I/O node. It reconnects and fails over by itself.
+//
+// A call that is cancelled while its bytes are moving returns when they have
+// moved, or when the node is given up for lost.
+type Client struct {
+	opts  ClientOptions
+	id    clientID
+	calls [slots]call
+	idle  chan *call
+
+	life    context.Context // ends with Close
+	end     context.CancelFunc
+	running sync.WaitGroup
+
+	// mu guards what follows, and the states of calls and credits.
+	mu        sync.Mutex
+	link      *link         // nil while there is no connection
+	changed   chan struct{} // closed when any of these fields changes
+	session   uint64
+	wrote     bool  // a mutation has been sent in this session
+	abandoned int   // mutations in flight whose callers have left
+	failure   error // what calls fail with: no node answers, or Close
+}
+
+var _ zoidfs.FS = (*Client)(nil)
+
+// Dial connects to the first node that answers, and fails if none does. The
+// context governs only that.
+func Dial(ctx context.Context, opts ClientOptions) (*Client, error) {
+	opts.Timeout, opts.Logger = cmp.Or(opts.Timeout, DefaultTimeout), cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	if len(opts.Addresses) == 0 {
+		return nil, errors.New("no address of an I/O node is given")
+	}
+	if opts.Timeout < 0 {
+		return nil, fmt.Errorf("negative timeout %v", opts.Timeout)
+	}
+	for _, address := range opts.Addresses {
+		if _, _, err := parseAddress(address); err != nil {
+			return nil, err
+		}
+	}
+	if err := checkKey(opts.Key); err != nil {
+		return nil, err
+	}
+	c := &Client{opts: opts, idle: make(chan *call, slots), changed: make(chan struct{})}
+	_, _ = rand.Read(c.id[:]) // never fails
+	for i := range c.calls {
+		c.idle <- c.calls[i].init(i)
+	}
+	var failures error
+	for i := range opts.Addresses {
+		l, err := c.connect(ctx, i, min(2*handshakeTime, opts.Timeout))
+		if err == nil {
+			c.life, c.end = context.WithCancel(context.Background())
+			c.link, c.session = l, l.welcome.session
+			c.running.Go(func() { c.maintain(l) })
+			return c, nil
+		}
+		if failures != nil {
+			err = fmt.Errorf("%w; %w", failures, err)
+		}
+		failures = err
+	}
+	return nil, failures
+}
+
+func (c *Client) connect(ctx context.Context, node int, patience time.Duration) (*link, error) {
+	network, address, _ := parseAddress(c.opts.Addresses[node]) // checked by Dial
+	attempt, cancel := context.WithTimeoutCause(ctx, patience, fmt.Errorf("no answer within %v", patience))
+	defer cancel()
+	conn, err := new(net.Dialer).DialContext(attempt, network, address)
+	var w welcome
+	if err == nil {
+		interrupt := context.AfterFunc(attempt, func() { _ = conn.Close() })
+		if w, err = greet(conn, c.opts.Key, c.id); !interrupt() || err != nil {
+			_, err = conn.Close(), cmp.Or(err, attempt.Err())
+		}
+	}
+	if err != nil {
+		if !errors.Is(err, ErrWrongKey) {
+			err = cmp.Or(context.Cause(attempt), plainCause(err))
+		}
+		return nil, fmt.Errorf("cannot connect to I/O node %s: %w", address, err)
+	}
+	return newLink(c, node, conn, w), nil
+}
+
+// maintain reads from one connection after another until Close.
+func (c *Client) maintain(l *link) {
+	for l != nil {
+		c.running.Go(l.keepAlive)
+		cause := l.receive()
+		c.drop(l, errors.Is(cause, errFarewell))
+		if c.life.Err() != nil {
+			return
+		}
+		c.opts.Logger.Warn("lost the I/O node; calls wait until one answers",
+			"node", c.opts.Addresses[l.node], "cause", plainCause(cause), "timeout", c.opts.Timeout)
+		l = c.reconnect(l)
+	}
+}
+
+// drop ends a connection. After a farewell the node has done all that it
+// answered and nothing else, and will write no more.
+func (c *Client) drop(l *link, farewell bool) {
+	_ = l.conn.Close()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i := range c.calls {
+		if k := &c.calls[i]; k.link == l {
+			c.cutOff(k, farewell)
+		}
+	}
+	c.link, c.wrote = nil, c.wrote && !farewell
+	close(l.dead)
+	c.announce()
+}
+
+func (c *Client) announce() {
+	close(c.changed)
+	c.changed = make(chan struct{})
+}
+
+// reconnect returns a connection to replace old, or nil after Close.
+func (c *Client) reconnect(old *link) *link {
+	// The old node may store this client's writes until a lease after the last
+	// stamp that was heard. The margin is for clocks that run at different rates.
+	fenced := old.heard.Add(old.lease + old.lease/4)
+	c.mu.Lock()
+	if !c.wrote {
+		fenced = time.Time{}
+	}
+	c.mu.Unlock()
+
+	var cause error // guarded by c.mu, as is found
+	found := false
+	giveUp := time.AfterFunc(c.opts.Timeout, func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if !found && c.failure == nil {
+			c.failure = fmt.Errorf("%w: waited %v for %s (%v)", zoidfs.ErrUnreachable, c.opts.Timeout, //nolint:errorlint // one errno only
+				strings.Join(c.opts.Addresses, ", "), cmp.Or(cause, errors.New("no answer")))
+			c.announce()
+		}
+	})
+	defer giveUp.Stop()
+
+	for pause := 2 * time.Millisecond; ; pause = min(2*pause, old.lease/10, time.Second) {
+		for i := range c.opts.Addresses {
+			if i > 0 && time.Now().Before(fenced) {
+				break
+			}
+			l, err := c.connect(c.life, (old.node+i)%len(c.opts.Addresses), min(max(old.lease/3, time.Second), handshakeTime))
+			// On the old machine, the old address has passed to a new session
+			// only if the old one is over. Another machine may have taken the
+			// address while the old one lives.
+			if err == nil && l.welcome.session != old.welcome.session && l.welcome.host != old.welcome.host && time.Now().Before(fenced) {
+				_ = l.conn.Close()
+				continue
+			}
+			c.mu.Lock()
+			cause, found = err, err == nil && c.adopt(l)
+			c.mu.Unlock()
+			if found {
+				c.opts.Logger.Info("connected", "node", c.opts.Addresses[l.node], "resumed", l.welcome.session == old.welcome.session)
+				return l
+			}
+		}
+		select {
+		case <-c.life.Done():
+			return nil
+		case <-time.After(pause):
+		}
+	}
+}
+
+// adopt makes l the connection, unless the client has been closed.
+func (c *Client) adopt(l *link) bool {
+	if c.life.Err() != nil {
+		_ = l.conn.Close()
+		return false
+	}
+	if l.welcome.session != c.session {
+		c.session, c.wrote = l.welcome.session, false
+		if c.opts.OnSession != nil {
+			go c.opts.OnSession()
+		}
+	}
+	c.link, c.failure = l, nil
+	c.announce()
+	return true
+}
+
+// Session returns a number that changes when the client loses its session, and
+// with it its locks.
+func (c *Client) Session() uint64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.session
+}
+
+// Close ends the session and all calls. The node still stores the writes that it
+// has answered, but only Commit tells whether that worked.
+func (c *Client) Close() error {
+	c.mu.Lock()
+	c.end()
+	l := c.link
+	c.failure = errClientClosed
+	c.announce()
+	c.mu.Unlock()
+	if l != nil {
+		_ = l.conn.SetWriteDeadline(time.Now().Add(time.Second))
+		l.sendControl(prefix{kind: kindGoodbye})
+		_ = l.conn.Close()
+	}
+	c.running.Wait()
+	return nil
+}

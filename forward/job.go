@@ -1,0 +1,209 @@
+package forward
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"syscall"
+
+	"github.com/iofwd/iofwd/internal/bufpool"
+	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// A job is a request on the server, from its first byte to its reply.
+type job struct {
+	link dlist.Node[job]
+	conn *conn
+	id   uint64
+	cost int
+
+	codec codec
+	req   request
+	rep   reply
+
+	data   *bufpool.Buffer // the payload of the request, or of the reply to a read
+	vector [1][]byte
+	frame  []byte // the reply's prefix and header
+	sent   int    // the size of its payload
+}
+
+var jobs = sync.Pool{New: func() any {
+	j := new(job)
+	j.link.Value = j
+	return j
+}}
+
+func newJob(c *conn, p *prefix) *job {
+	j := jobs.Get().(*job)
+	j.conn, j.id, j.cost, j.sent = c, p.id, p.credit, 0
+	j.req.reset(p.op)
+	j.rep = reply{op: p.op}
+	return j
+}
+
+// free accepts nil.
+func (j *job) free() {
+	if j == nil {
+		return
+	}
+	bufpool.Put(j.data)
+	j.conn, j.data, j.vector[0] = nil, nil, nil
+	// Storage that grew for a large request must not ride along with small ones,
+	// whose credit does not cover it.
+	if cap(j.req.io.Extents) <= 64 && j.codec.out.Cap() <= 1024 {
+		jobs.Put(j)
+	}
+}
+
+func (j *job) slot() uint64 { return j.id % slots }
+
+func (j *job) payload() []byte {
+	if j.data == nil {
+		return nil
+	}
+	return j.data.Bytes
+}
+
+func (j *job) parse(header []byte) error {
+	r, payload := &j.req, len(j.payload())
+	if err := j.codec.decode(header, r); err != nil {
+		return zoidfs.Errorf(syscall.EPROTO, "%v", err)
+	}
+	switch {
+	case r.length() > maxPayload:
+		return zoidfs.Errorf(syscall.EPROTO, "the extents of one request must cover 0 to %d bytes", maxPayload)
+	case payload > 0 && r.op != opWrite && r.op != opAppend:
+		return zoidfs.Errorf(syscall.EPROTO, "call %d takes no payload", r.op)
+	case r.cost(len(header), payload) > j.cost:
+		return zoidfs.Errorf(syscall.EPROTO, "the request costs %d bytes of credit, not %d", r.cost(len(header), payload), j.cost)
+	}
+	return nil
+}
+
+// run does the call and prepares the reply. With noWait it returns false instead
+// if the call would have to wait.
+func (j *job) run(noWait bool) bool {
+	server, session := j.conn.server, j.conn.session
+	last, mutates := &session.answers[j.slot()], j.req.op.mutates()
+	if mutates && last.id == j.id && last.header != nil {
+		server.repeats.Add(1)
+		j.frame = append(make([]byte, prefixSize), last.header...)
+		return true
+	}
+	j.req.io.NoWait = noWait
+	err := session.lease.Err()
+	if err == nil {
+		err = j.call(session.lease, server, session.id)
+	}
+	if noWait && errors.Is(err, zoidfs.ErrWouldBlock) {
+		return false
+	}
+	j.answer(err)
+	if mutates {
+		last.id, last.header = j.id, append(last.header[:0], j.frame[prefixSize:]...)
+	}
+	return true
+}
+
+func (j *job) answer(err error) {
+	j.rep.fault = faultOf(err)
+	j.frame = j.codec.encode(&j.rep)
+}
+
+func (j *job) appendReply(vector [][]byte, stamp uint64) [][]byte {
+	(&prefix{kind: kindReply, op: j.req.op, header: len(j.frame) - prefixSize, payload: j.sent, id: j.id, stamp: stamp}).put(j.frame)
+	if vector = append(vector, j.frame); j.sent > 0 {
+		vector = append(vector, j.data.Bytes[:j.sent])
+	}
+	return vector
+}
+
+// call makes the request's call. Salt sets the session's verifiers and readers
+// apart from those of others.
+func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
+	fsys, req, rep := s.fsys, &j.req, &j.rep
+	switch req.op {
+	case opNull:
+		rep.receipts, err = fsys.Null(ctx, req.files...)
+		for i := range rep.receipts {
+			rep.receipts[i].Verifier ^= salt
+		}
+	case opGetAttr:
+		rep.attr, err = fsys.GetAttr(ctx, req.handle, req.check)
+	case opSetAttr:
+		rep.attr, err = fsys.SetAttr(ctx, req.handle, req.set)
+	case opLookup:
+		rep.attrs, err = fsys.Lookup(ctx, req.handle, req.names...)
+	case opReadlink:
+		rep.text, err = fsys.Readlink(ctx, req.handle)
+	case opRead:
+		if j.data == nil { // this is the first try
+			j.data = bufpool.Get(req.length())
+			req.io.Reader ^= salt
+		}
+		var n int64
+		if n, err = fsys.Read(ctx, req.handle, j.io()); err == nil {
+			j.sent = int(n)
+			s.bytesRead.Add(uint64(n))
+		}
+	case opWrite:
+		if rep.receipt, err = fsys.Write(ctx, req.handle, j.io()); err == nil {
+			rep.receipt.Verifier ^= salt
+			s.bytesWritten.Add(uint64(len(j.payload())))
+		}
+	case opAppend:
+		if rep.offset, err = fsys.Append(ctx, req.handle, j.payload()); err == nil {
+			s.bytesWritten.Add(uint64(len(j.payload())))
+		}
+	case opCommit:
+		req.span.Verifier ^= salt
+		err = fsys.Commit(ctx, req.handle, req.span)
+	case opResize:
+		err = fsys.Resize(ctx, req.handle, req.size)
+	case opCreate:
+		rep.attr, rep.flag, err = fsys.Create(ctx, req.at, req.how)
+	case opMkdir:
+		rep.attr, err = fsys.Mkdir(ctx, req.at, req.how)
+	case opSymlink:
+		rep.attr, err = fsys.Symlink(ctx, req.at, req.target)
+	case opLink:
+		rep.attr, err = fsys.Link(ctx, req.handle, req.at)
+	case opRemove:
+		rep.unlinked, err = fsys.Remove(ctx, req.at, req.isDir)
+	case opRename:
+		rep.moved, rep.unlinked, err = fsys.Rename(ctx, req.at, req.to, req.flags)
+	case opReadDir:
+		rep.entries, rep.flag, err = fsys.ReadDir(ctx, req.handle, req.cookie, int(min(req.limit, zoidfs.MaxDirEntries)))
+	case opStatFS:
+		rep.statFS, err = fsys.StatFS(ctx, req.handle)
+	case opLock:
+		rep.lock, err = fsys.Lock(ctx, req.handle, req.lock)
+	case opStatus:
+		rep.text, err = s.status()
+	case opDrain:
+		if s.opts.Drain != nil {
+			err = s.opts.Drain(ctx)
+		}
+	default:
+		err = zoidfs.Errorf(syscall.ENOSYS, "the I/O node does not know call %d", req.op)
+	}
+	return err
+}
+
+func (j *job) io() *zoidfs.IO {
+	j.vector[0] = j.payload()
+	j.req.io.Data = j.vector[:]
+	return &j.req.io
+}
+
+func (s *Server) status() (string, error) {
+	if s.opts.Status == nil {
+		return "{}", nil
+	}
+	status := s.opts.Status()
+	if len(status) > maxStatus {
+		return "", zoidfs.Errorf(syscall.EOVERFLOW, "a status of %d bytes is larger than the limit of %d", len(status), maxStatus)
+	}
+	return string(status), nil
+}
