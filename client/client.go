@@ -1,0 +1,90 @@
+// Package client is the compute node's library: the files that an I/O node
+// exports, with an interface like that of package os.
+//
+// Paths are slash-separated and start at the exported directory, with or without
+// a leading slash. Symbolic links are followed as long as they stay inside it.
+// Errors are *fs.PathError or *os.LinkError, and match errno values and the
+// errors of package io/fs under [errors.Is].
+//
+// Writes are cached, here and on the I/O node. They are on the back end's stable
+// storage when [File.Sync] or [File.Close] has returned nil, so check those
+// errors. Opening a file shows all that was closed before, on any node. If an
+// I/O node dies, calls wait while the client reconnects or fails over and sends
+// again what was lost.
+package client
+
+import (
+	"context"
+	"log/slog"
+	"strings"
+	"time"
+
+	"github.com/iofwd/iofwd/client/internal/stack"
+	"github.com/iofwd/iofwd/internal/keyfile"
+)
+
+// DefaultCache is the size of the compute node's cache in bytes.
+const DefaultCache = stack.DefaultCache
+
+// A Client is a connection to an I/O node, with its cache. It is safe for
+// concurrent use.
+type Client stack.Stack
+
+func (c *Client) stack() *stack.Stack { return (*stack.Stack)(c) }
+
+// An Option changes a default of [Dial].
+type Option func(*options)
+
+type options struct {
+	stack.Options
+	keyFile string
+}
+
+// WithKey sets the secret that the I/O node asks for.
+func WithKey(key []byte) Option { return func(o *options) { o.Key = key } }
+
+// WithKeyFile reads the secret from a file other than the default, which is
+// $IOFWD_KEY or else $XDG_CONFIG_HOME/iofwd/key.
+func WithKeyFile(path string) Option { return func(o *options) { o.keyFile = path } }
+
+// WithCache sets the size of the cache in bytes. With 0 every call goes to the
+// I/O node, and writes that a node's death has lost end in an error.
+func WithCache(bytes int64) Option { return func(o *options) { o.Cache = bytes } }
+
+// WithTimeout sets how long calls wait while no I/O node answers (5 minutes).
+func WithTimeout(d time.Duration) Option { return func(o *options) { o.Timeout = d } }
+
+// WithCloseBehind makes [File.Close] return before the file is stored. Errors
+// then come from [Client.Drain] and [Client.Close], and go to the log.
+func WithCloseBehind() Option { return func(o *options) { o.CloseBehind = true } }
+
+// WithLogger sets where lost nodes and failed writes are reported, in place of
+// [slog.Default].
+func WithLogger(log *slog.Logger) Option { return func(o *options) { o.Logger = log } }
+
+// Dial connects to an I/O node. Addresses is a comma-separated list of HOST:PORT
+// or unix:PATH: the pset's own node, then those to fail over to. If none accepts
+// the connection, Dial fails at once. The context governs only the dialling.
+func Dial(ctx context.Context, addresses string, opts ...Option) (*Client, error) {
+	var o options
+	o.Cache, o.Logger = DefaultCache, slog.Default()
+	o.Addresses = strings.FieldsFunc(addresses, func(r rune) bool { return r == ',' })
+	for _, apply := range opts {
+		apply(&o)
+	}
+	if o.Key == nil {
+		var err error
+		if o.Key, err = keyfile.Load(o.keyFile); err != nil {
+			return nil, err
+		}
+	}
+	s, err := stack.Dial(ctx, o.Options)
+	return (*Client)(s), err
+}
+
+// Drain commits everything that has been written, to open files too. It returns,
+// once, the errors of files that were closed behind.
+func (c *Client) Drain(ctx context.Context) error { return c.stack().Drain(ctx) }
+
+// Close drains and disconnects. Files that are still open stop working.
+func (c *Client) Close() error { return c.stack().Close(context.Background()) }

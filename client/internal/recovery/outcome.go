@@ -1,0 +1,237 @@
+package recovery
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"syscall"
+	"time"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// clockSlack is how far the back end's clock may be from this one.
+const clockSlack = 2 * time.Second
+
+// once makes a call that must not be done twice. Whenever its outcome is
+// unknown, done looks at the file system, and says whether it took effect; or
+// fails, if that cannot be told.
+func (r *FS) once(ctx context.Context, call func() error, done func() (bool, error), handles ...zoidfs.Handle) error {
+	for {
+		err := r.retry(ctx, call, handles...)
+		if !errors.Is(err, zoidfs.ErrUnknownOutcome) {
+			return err
+		}
+		if ok, err := done(); ok || err != nil {
+			return err
+		}
+	}
+}
+
+// find returns the attributes at a name, or nil if there is nothing.
+func (r *FS) find(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) {
+	attrs, err := r.Lookup(ctx, at.Dir, at.Name)
+	switch {
+	case err == nil:
+		return &attrs[0], nil
+	case errors.Is(err, syscall.ENOENT):
+		return nil, nil
+	}
+	return nil, fmt.Errorf("%w (%w)", zoidfs.ErrUnknownOutcome, err)
+}
+
+// make makes a name. Ours says whether what is found there is this call's work.
+func (r *FS) make(ctx context.Context, at zoidfs.Name, call func() (zoidfs.Attr, error), ours func(*zoidfs.Attr) error,
+	handles ...zoidfs.Handle,
+) (attr zoidfs.Attr, err error) {
+	err = r.once(ctx, func() (err error) {
+		attr, err = call()
+		return err
+	}, func() (bool, error) {
+		found, err := r.find(ctx, at)
+		if found == nil {
+			return false, err
+		}
+		attr = *found
+		return true, ours(found)
+	}, append(handles, at.Dir)...)
+	if err != nil {
+		return zoidfs.Attr{}, err
+	}
+	r.Names.Learn(at, &attr)
+	return attr, nil
+}
+
+// claim gives how a token, and returns the test for a file made with it.
+func claim(how *zoidfs.Create, format uint32) func(*zoidfs.Attr) error {
+	token, began := 1+rand.Uint32N(999_999_999), time.Now()
+	how.Token = token
+	return func(attr *zoidfs.Attr) error {
+		untouched := attr.Atime.Equal(attr.Mtime) && (attr.Size == 0 || attr.IsDir()) && attr.Ctime.After(began.Add(-clockSlack))
+		switch {
+		case attr.Mode&syscall.S_IFMT != format:
+			return syscall.EEXIST
+		case attr.Atime.Nanosecond() == int(token):
+			return nil
+		case !untouched:
+			return syscall.EEXIST
+		case attr.Ctime.Nanosecond() == 0: // the back end cannot store tokens
+			return fmt.Errorf("%w, perhaps by this very call: %w", syscall.EEXIST, zoidfs.ErrUnknownOutcome)
+		}
+		// A rival's file would bear its token. The node died between making
+		// this one and marking it.
+		return nil
+	}
+}
+
+// Create implements [zoidfs.FS].
+func (r *FS) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
+	var ours func(*zoidfs.Attr) error // only an exclusive create has an unknown outcome
+	if how.Exclusive {
+		ours = claim(&how, syscall.S_IFREG)
+	}
+	var created bool
+	attr, err := r.make(ctx, at, func() (attr zoidfs.Attr, err error) {
+		attr, created, err = r.Remote.Create(ctx, at, how)
+		return attr, err
+	}, ours)
+	return attr, err == nil && (created || how.Exclusive), err
+}
+
+// Mkdir implements [zoidfs.FS].
+func (r *FS) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
+	ours := claim(&how, syscall.S_IFDIR)
+	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Remote.Mkdir(ctx, at, how) }, ours)
+}
+
+// Symlink implements [zoidfs.FS].
+func (r *FS) Symlink(ctx context.Context, at zoidfs.Name, target string) (zoidfs.Attr, error) {
+	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Remote.Symlink(ctx, at, target) }, func(attr *zoidfs.Attr) error {
+		if !attr.IsSymlink() {
+			return syscall.EEXIST
+		}
+		found, err := r.Readlink(ctx, attr.Handle)
+		if err == nil && found != target {
+			return syscall.EEXIST
+		}
+		return err
+	})
+}
+
+// Link implements [zoidfs.FS].
+func (r *FS) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zoidfs.Attr, error) {
+	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Remote.Link(ctx, h, at) }, func(attr *zoidfs.Attr) error {
+		if attr.Handle != h {
+			return syscall.EEXIST
+		}
+		return nil
+	}, h)
+}
+
+type subjectKey struct{}
+
+// WithSubject tells Remove or Rename what has just been found at the name to be
+// removed or moved, which saves it a lookup.
+func WithSubject(ctx context.Context, attr *zoidfs.Attr) context.Context {
+	return context.WithValue(ctx, subjectKey{}, attr)
+}
+
+func (r *FS) subject(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) {
+	if attr, ok := ctx.Value(subjectKey{}).(*zoidfs.Attr); ok {
+		return attr, nil
+	}
+	attrs, err := r.Lookup(ctx, at.Dir, at.Name)
+	if err != nil {
+		return nil, err
+	}
+	return &attrs[0], nil
+}
+
+// Remove implements [zoidfs.FS].
+func (r *FS) Remove(ctx context.Context, at zoidfs.Name, dir bool) (u zoidfs.Unlinked, err error) {
+	victim, err := r.subject(ctx, at)
+	if err != nil {
+		return u, err
+	}
+	err = r.once(ctx, func() (err error) {
+		u, err = r.Remote.Remove(ctx, at, dir)
+		return err
+	}, func() (bool, error) {
+		// It is not called gone: somebody else may have moved it away.
+		found, err := r.find(ctx, at)
+		u = zoidfs.Unlinked{Handle: victim.Handle}
+		return found == nil || found.Handle != victim.Handle, err
+	}, at.Dir)
+	if err != nil {
+		return zoidfs.Unlinked{}, err
+	}
+	r.Names.Unlink(at, u)
+	return u, nil
+}
+
+// Rename implements [zoidfs.FS].
+func (r *FS) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.RenameFlags) (moved zoidfs.Handle, u zoidfs.Unlinked, err error) {
+	subject, err := r.subject(ctx, from)
+	if err != nil {
+		return moved, u, err
+	}
+	r.mu.Lock()
+	r.moving[&to] = subject.Handle
+	r.mu.Unlock()
+	err = r.once(ctx, func() (err error) {
+		moved, u, err = r.Remote.Rename(ctx, from, to, flags)
+		return err
+	}, func() (bool, error) {
+		moved = subject.Handle
+		if found, err := r.find(ctx, from); err != nil || found != nil && found.Handle == moved {
+			return false, err
+		}
+		if found, err := r.find(ctx, to); err != nil || found != nil && found.Handle == moved {
+			return true, err
+		}
+		return false, zoidfs.ErrUnknownOutcome
+	}, from.Dir, to.Dir)
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.moving, &to)
+	if err != nil {
+		return zoidfs.Handle{}, zoidfs.Unlinked{}, err
+	}
+	r.Names.Unlink(to, u)
+	r.Names.Move(moved, from, to)
+	return moved, u, nil
+}
+
+// Append implements [zoidfs.FS]. If the file has grown meanwhile, the outcome
+// stays unknown: equal bytes at its end could be another writer's.
+func (r *FS) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offset int64, err error) {
+	before := int64(-1)
+	r.mu.Lock()
+	if p := r.pins[h]; p != nil {
+		before = p.size
+	}
+	r.mu.Unlock()
+	err = r.once(ctx, func() (err error) {
+		offset, err = r.Remote.Append(ctx, h, data)
+		return err
+	}, func() (bool, error) {
+		if attr, err := r.GetAttr(ctx, h, zoidfs.Revalidate); err != nil || attr.Size != before {
+			return false, zoidfs.ErrUnknownOutcome
+		}
+		return false, nil
+	}, h)
+	if err == nil {
+		r.noteSize(h, offset+int64(len(data)))
+	}
+	return offset, err
+}
+
+func (r *FS) noteSize(h zoidfs.Handle, size int64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if p := r.pins[h]; p != nil {
+		p.size = size
+	}
+}

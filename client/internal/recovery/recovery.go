@@ -1,0 +1,216 @@
+// Package recovery hides from its callers that an I/O node has restarted or been
+// replaced. It teaches handles to a node that does not know them, and works out
+// what became of calls that were in flight. Lost writes and locks are the
+// business of the layers above it.
+package recovery
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"syscall"
+
+	"github.com/iofwd/iofwd/internal/nametab"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// maxHandles bounds the handles whose names are remembered without being in use.
+const maxHandles = 1 << 15
+
+// A Remote is an FS across a network.
+type Remote interface {
+	zoidfs.FS
+	// Session changes whenever the other side has forgotten this client.
+	Session() uint64
+}
+
+// FS wraps a Remote. Calls that need no recovery pass straight through.
+type FS struct {
+	Remote
+
+	// Names holds where handles were seen. Pinning one there keeps it usable
+	// after a restart unless another client moves the file; FS.Pin covers that.
+	Names *nametab.Table
+
+	mu     sync.Mutex
+	pins   map[zoidfs.Handle]*pin
+	moving map[*zoidfs.Name]zoidfs.Handle // the targets of renames in flight
+}
+
+type pin struct {
+	refs int
+	size int64 // the file was at least this long, or -1
+
+	searching chan struct{} // closed when the search ends
+	missingIn uint64        // the session in which a search was in vain
+}
+
+var _ zoidfs.Pinner = (*FS)(nil)
+
+// New wraps remote.
+func New(remote Remote) *FS {
+	return &FS{
+		Remote: remote, Names: nametab.New(maxHandles),
+		pins: map[zoidfs.Handle]*pin{}, moving: map[*zoidfs.Name]zoidfs.Handle{},
+	}
+}
+
+// Pin implements [zoidfs.Pinner]. A pinned file that is no longer at its name is
+// searched for.
+func (r *FS) Pin(_ context.Context, h zoidfs.Handle) (func(), error) {
+	r.Names.Pin(h)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	p := r.pins[h]
+	if p == nil {
+		p = &pin{size: -1}
+		r.pins[h] = p
+	}
+	p.refs++
+	return func() {
+		r.Names.Unpin(h)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if p.refs--; p.refs == 0 {
+			delete(r.pins, h)
+		}
+	}, nil
+}
+
+// retry repeats call while it fails because the node does not know one of the
+// handles, and they can be found again.
+func (r *FS) retry(ctx context.Context, call func() error, handles ...zoidfs.Handle) error {
+	return r.retrySearching(ctx, ifPinned, call, handles...)
+}
+
+func (r *FS) retrySearching(ctx context.Context, search effort, call func() error, handles ...zoidfs.Handle) error {
+	// A handle that is stale right after it was found is so for another reason,
+	// unless the node has changed again.
+	for tries, session := 0, uint64(0); ; tries++ {
+		err := call()
+		if !errors.Is(err, syscall.ESTALE) {
+			return err
+		}
+		if now := r.Session(); now != session {
+			tries, session = 0, now
+		}
+		if tries == 4 {
+			return err
+		}
+		for _, h := range handles {
+			if err := r.relocate(ctx, h, search); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// GetAttr implements [zoidfs.FS].
+func (r *FS) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (attr zoidfs.Attr, err error) {
+	err = r.retry(ctx, func() (err error) {
+		attr, err = r.Remote.GetAttr(ctx, h, check)
+		return err
+	}, h)
+	if err == nil {
+		r.noteSize(h, attr.Size)
+	}
+	return attr, err
+}
+
+// SetAttr implements [zoidfs.FS].
+func (r *FS) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (attr zoidfs.Attr, err error) {
+	err = r.retry(ctx, func() (err error) {
+		attr, err = r.Remote.SetAttr(ctx, h, set)
+		return err
+	}, h)
+	return attr, err
+}
+
+// Lookup implements [zoidfs.FS].
+func (r *FS) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
+	return r.lookup(ctx, ifPinned, dir, names...)
+}
+
+func (r *FS) lookup(ctx context.Context, search effort, dir zoidfs.Handle, names ...string) (attrs []zoidfs.Attr, err error) {
+	err = r.retrySearching(ctx, search, func() (err error) {
+		attrs, err = r.Remote.Lookup(ctx, dir, names...)
+		return err
+	}, dir)
+	for i, parent := 0, dir; i < len(attrs); i++ {
+		r.Names.Learn(zoidfs.Name{Dir: parent, Name: names[i]}, &attrs[i])
+		parent = attrs[i].Handle
+	}
+	return attrs, err
+}
+
+// ReadDir implements [zoidfs.FS].
+func (r *FS) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) (entries []zoidfs.DirEntry, end bool, err error) {
+	err = r.retry(ctx, func() (err error) {
+		entries, end, err = r.Remote.ReadDir(ctx, dir, cookie, limit)
+		return err
+	}, dir)
+	for i := range entries {
+		r.Names.Learn(zoidfs.Name{Dir: dir, Name: entries[i].Name}, &entries[i].Attr)
+	}
+	return entries, end, err
+}
+
+// Readlink implements [zoidfs.FS].
+func (r *FS) Readlink(ctx context.Context, h zoidfs.Handle) (target string, err error) {
+	err = r.retry(ctx, func() (err error) {
+		target, err = r.Remote.Readlink(ctx, h)
+		return err
+	}, h)
+	return target, err
+}
+
+// Read implements [zoidfs.FS].
+func (r *FS) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (n int64, err error) {
+	err = r.retry(ctx, func() (err error) {
+		n, err = r.Remote.Read(ctx, h, req)
+		return err
+	}, h)
+	return n, err
+}
+
+// Write implements [zoidfs.FS].
+func (r *FS) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (receipt zoidfs.Receipt, err error) {
+	err = r.retry(ctx, func() (err error) {
+		receipt, err = r.Remote.Write(ctx, h, req)
+		return err
+	}, h)
+	return receipt, err
+}
+
+// Commit implements [zoidfs.FS].
+func (r *FS) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span) error {
+	return r.retry(ctx, func() error { return r.Remote.Commit(ctx, h, mine) }, h)
+}
+
+// Resize implements [zoidfs.FS].
+func (r *FS) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
+	r.noteSize(h, -1)
+	err := r.retry(ctx, func() error { return r.Remote.Resize(ctx, h, size) }, h)
+	if err == nil {
+		r.noteSize(h, size)
+	}
+	return err
+}
+
+// StatFS implements [zoidfs.FS].
+func (r *FS) StatFS(ctx context.Context, h zoidfs.Handle) (st zoidfs.StatFS, err error) {
+	err = r.retry(ctx, func() (err error) {
+		st, err = r.Remote.StatFS(ctx, h)
+		return err
+	}, h)
+	return st, err
+}
+
+// Lock implements [zoidfs.FS].
+func (r *FS) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (conflict zoidfs.Lock, err error) {
+	err = r.retry(ctx, func() (err error) {
+		conflict, err = r.Remote.Lock(ctx, h, lock)
+		return err
+	}, h)
+	return conflict, err
+}

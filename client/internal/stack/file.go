@@ -1,0 +1,247 @@
+package stack
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"sync"
+	"syscall"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// A File is one opening of a file. It answers for the writes made through it:
+// if one fails after it has returned, Sync and Flush say so.
+type File struct {
+	stack  *Stack
+	handle zoidfs.Handle
+	reader uint64
+
+	committing chan struct{} // holds a token during a commit
+
+	mu       sync.Mutex
+	unstable zoidfs.Span
+	changed  bool  // since the latest commit began
+	failure  error // stays until Sync has returned it
+}
+
+// Access returns the permissions that the flags of open(2) ask for.
+func Access(flags int) (check zoidfs.Check) {
+	if flags&syscall.O_ACCMODE != syscall.O_WRONLY {
+		check |= zoidfs.MayRead
+	}
+	if flags&(syscall.O_ACCMODE|syscall.O_TRUNC) != 0 {
+		check |= zoidfs.MayWrite
+	}
+	return check
+}
+
+// Open opens a file, and returns fresh attributes. Check says which permissions
+// it needs.
+func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (*File, zoidfs.Attr, error) {
+	f, err := s.Adopt(ctx, h)
+	if err != nil {
+		return nil, zoidfs.Attr{}, err
+	}
+	attr, err := s.fs.GetAttr(ctx, h, check|zoidfs.Revalidate)
+	if err == nil && attr.Nlink == 0 && !attr.IsDir() {
+		err = syscall.ESTALE // removed on the back end, though the node still has it open
+	}
+	if err != nil {
+		f.Release()
+		return nil, zoidfs.Attr{}, err
+	}
+	return f, attr, nil
+}
+
+// Adopt opens a file that the caller has just created.
+func (s *Stack) Adopt(ctx context.Context, h zoidfs.Handle) (*File, error) {
+	f := &File{stack: s, handle: h, reader: s.readers.Add(1), committing: make(chan struct{}, 1)}
+	return f, s.register(ctx, f)
+}
+
+// Handle returns the file's handle.
+func (f *File) Handle() zoidfs.Handle { return f.handle }
+
+// A request is the storage for a read or write at one offset.
+type request struct {
+	io      zoidfs.IO
+	extents [1]zoidfs.Extent
+	data    [1][]byte
+}
+
+var requests = sync.Pool{New: func() any { return new(request) }}
+
+func newRequest(p []byte, offset int64) *request {
+	r := requests.Get().(*request)
+	r.extents[0], r.data[0] = zoidfs.Extent{Offset: offset, Length: int64(len(p))}, p
+	r.io = zoidfs.IO{Extents: r.extents[:], Data: r.data[:]}
+	return r
+}
+
+func (r *request) free() {
+	r.data[0] = nil
+	requests.Put(r)
+}
+
+// ReadAt reads less than p only at the end of the file.
+func (f *File) ReadAt(ctx context.Context, p []byte, offset int64) (int, error) {
+	if offset >= 0 {
+		p = p[:min(int64(len(p)), max(zoidfs.MaxSize-offset, 0))]
+		offset = min(offset, zoidfs.MaxSize)
+	}
+	r := newRequest(p, offset)
+	defer r.free()
+	n, err := f.Read(ctx, &r.io)
+	return int(n), err
+}
+
+// Read is [zoidfs.FS.Read].
+func (f *File) Read(ctx context.Context, req *zoidfs.IO) (int64, error) {
+	req.Reader = f.reader
+	return f.stack.fs.Read(ctx, f.handle, req)
+}
+
+// WriteAt writes all of p.
+func (f *File) WriteAt(ctx context.Context, p []byte, offset int64) error {
+	r := newRequest(p, offset)
+	defer r.free()
+	return f.Write(ctx, &r.io)
+}
+
+// Write is [zoidfs.FS.Write]. It also fails once an earlier write is known to
+// have, so that a long job need not run to its close to find out.
+func (f *File) Write(ctx context.Context, req *zoidfs.IO) error {
+	receipt, err := f.stack.fs.Write(ctx, f.handle, req)
+	f.mu.Lock()
+	f.changed = true
+	doubt := err == nil && f.note(receipt)
+	err = cmp.Or(err, f.failure)
+	f.mu.Unlock()
+	if doubt && err == nil {
+		return f.secure(ctx)
+	}
+	return err
+}
+
+// note takes in a receipt, and reports whether it casts doubt on earlier writes.
+func (f *File) note(receipt zoidfs.Receipt) bool {
+	if receipt.Secures(f.unstable) {
+		f.unstable = zoidfs.Span{}
+	} else if !receipt.Doubts(f.unstable) {
+		f.unstable.First = max(f.unstable.First, receipt.Stable+1)
+	}
+	f.expect(receipt.Span)
+	return receipt.Doubts(f.unstable)
+}
+
+func (f *File) expect(span zoidfs.Span) {
+	if !f.unstable.Add(span) {
+		f.unstable, f.failure = span, cmp.Or(f.failure, zoidfs.ErrLost)
+	}
+}
+
+// Append writes p at the end of the file, and returns how much it wrote and the
+// offset after that. Each zoidfs.MaxAppend bytes of it stay in one piece.
+func (f *File) Append(ctx context.Context, p []byte) (n int, end int64, err error) {
+	for n < len(p) {
+		part := p[n:min(len(p), n+zoidfs.MaxAppend)]
+		offset, err := f.stack.fs.Append(ctx, f.handle, part)
+		if err != nil {
+			return n, end, err
+		}
+		n, end = n+len(part), offset+int64(len(part))
+	}
+	return n, end, nil
+}
+
+// Resize is [zoidfs.FS.Resize].
+func (f *File) Resize(ctx context.Context, size int64) error {
+	err := f.stack.fs.Resize(ctx, f.handle, size)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.changed = true
+	return err
+}
+
+// Sync commits the file, and returns the first failure since the last Sync.
+func (f *File) Sync(ctx context.Context) error { return f.commit(ctx, true) }
+
+// secure commits if anything was changed through f, and leaves a failure for
+// Sync or a later Flush to find as well.
+func (f *File) secure(ctx context.Context) error { return f.commit(ctx, false) }
+
+func (f *File) commit(ctx context.Context, asked bool) error {
+	select {
+	case f.committing <- struct{}{}:
+		defer func() { <-f.committing }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if span := f.unstable; asked || f.changed {
+		f.unstable, f.changed = zoidfs.Span{}, false
+		f.mu.Unlock()
+		err := f.stack.fs.Commit(ctx, f.handle, span)
+		f.mu.Lock()
+		if err != nil && ctx.Err() != nil { // nothing is settled
+			f.changed = true
+			f.expect(span)
+			return err
+		}
+		f.failure = cmp.Or(f.failure, err)
+	}
+	failure := f.failure
+	if asked {
+		f.failure = nil
+	}
+	return failure
+}
+
+// Flush is what closing a descriptor does: it commits, unless the stack closes
+// behind. It may be called many times, and keeps returning a failure, since
+// the first to close may be a child process that does not look.
+func (f *File) Flush(ctx context.Context) error {
+	if !f.stack.closeBehind {
+		return f.secure(ctx)
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.failure
+}
+
+// Release ends the file's use. What is not committed by now is committed in the
+// background, and a failure of that is kept for Drain.
+func (f *File) Release() {
+	s := f.stack
+	f.mu.Lock()
+	behind := f.changed || f.failure != nil && s.closeBehind
+	f.mu.Unlock()
+	if !behind {
+		s.unregister(f)
+		return
+	}
+	s.behindSlots <- struct{}{}
+	done := make(chan struct{})
+	s.mu.Lock()
+	s.behind[done] = struct{}{}
+	s.mu.Unlock()
+	go func() {
+		defer close(done)
+		err := f.secure(context.Background())
+		if err != nil {
+			path := s.Path(f.handle)
+			s.log.Error("a closed file could not be stored", "path", path, "cause", err)
+			err = fmt.Errorf("%s: %w", path, err)
+		}
+		s.unregister(f)
+		<-s.behindSlots
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.behind, done)
+		if err != nil {
+			s.behindErr, s.behindErrs = cmp.Or(s.behindErr, err), s.behindErrs+1
+		}
+	}()
+}

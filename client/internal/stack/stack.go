@@ -1,0 +1,148 @@
+// Package stack is the compute node's side of iofwd at the level of handles: the
+// cache over recovery over the connection, and what open files add to a
+// stateless protocol. Package client puts paths on it, and package mount the
+// kernel.
+package stack
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/bits"
+	"sync"
+	"sync/atomic"
+
+	"github.com/iofwd/iofwd/client/internal/recovery"
+	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/ioncache"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// Sizes of the cache.
+const (
+	DefaultCache = 128 << 20
+	MinCache     = 64 << 10
+	usualBlock   = 1 << 20
+)
+
+// maxBehind bounds the files that are closed but not yet committed.
+const maxBehind = 1024
+
+// Options configure a Stack.
+type Options struct {
+	forward.ClientOptions
+	Cache       int64 // bytes, or 0 for none
+	CloseBehind bool
+}
+
+// A Stack is one client of the I/O nodes. It has no exported field, so that
+// client.Client can be the same struct.
+type Stack struct {
+	fs       zoidfs.FS       // the top layer
+	cache    *ioncache.Cache // nil if there is none
+	recovery *recovery.FS
+	remote   *forward.Client
+	log      *slog.Logger
+
+	closeBehind bool
+	behindSlots chan struct{}
+	readers     atomic.Uint64
+
+	mu         sync.Mutex
+	opened     map[zoidfs.Handle]*opened
+	behind     map[chan struct{}]struct{} // one for each commit, closed at its end
+	behindErr  error                      // the first since the latest Drain
+	behindErrs int
+}
+
+// Dial connects to an I/O node.
+func Dial(ctx context.Context, opts Options) (*Stack, error) {
+	if opts.Cache != 0 && opts.Cache < MinCache {
+		return nil, fmt.Errorf("a cache needs at least %d bytes, not %d; 0 means none", MinCache, opts.Cache)
+	}
+	s := &Stack{
+		log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), closeBehind: opts.CloseBehind,
+		behindSlots: make(chan struct{}, maxBehind),
+		opened:      map[zoidfs.Handle]*opened{}, behind: map[chan struct{}]struct{}{},
+	}
+	var err error
+	if s.remote, err = forward.Dial(ctx, opts.ClientOptions); err != nil {
+		return nil, err
+	}
+	s.recovery = recovery.New(s.remote)
+	if s.fs = s.recovery; opts.Cache > 0 {
+		// A small cache gets small blocks, so that it has at least 16.
+		cfg := ioncache.DefaultConfig(opts.Cache, min(usualBlock, int64(1)<<(bits.Len64(uint64(opts.Cache/16))-1)))
+		cfg.Retain, cfg.Logger = true, s.log
+		if s.cache, err = ioncache.New(s.recovery, cfg); err != nil {
+			return nil, errors.Join(err, s.remote.Close())
+		}
+		s.fs = s.cache
+	}
+	return s, nil
+}
+
+// FS returns the top layer, for the calls that a Stack has no method for.
+func (s *Stack) FS() zoidfs.FS { return s.fs }
+
+// Path returns the path at which h was last seen, for messages.
+func (s *Stack) Path(h zoidfs.Handle) string { return s.recovery.Names.Path(h) }
+
+// CacheStats returns the counters of the cache, which are zero without one.
+func (s *Stack) CacheStats() ioncache.Stats {
+	if s.cache == nil {
+		return ioncache.Stats{}
+	}
+	return s.cache.Stats()
+}
+
+// Drain commits everything that has been written, to open files too. It returns,
+// once, the errors of files that were closed behind.
+func (s *Stack) Drain(ctx context.Context) error {
+	s.mu.Lock()
+	var commits []chan struct{}
+	for done := range s.behind {
+		commits = append(commits, done)
+	}
+	var files []*File
+	for _, o := range s.opened {
+		for f := range o.files {
+			files = append(files, f)
+		}
+	}
+	s.mu.Unlock()
+
+	var first error
+	for _, f := range files {
+		if err := f.secure(ctx); err != nil && first == nil {
+			first = fmt.Errorf("%s: %w", s.Path(f.handle), err)
+		}
+	}
+	for _, done := range commits {
+		select {
+		case <-done:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	behind, count := s.behindErr, s.behindErrs
+	s.behindErr, s.behindErrs = nil, 0
+	if count > 1 {
+		behind = fmt.Errorf("%w (the first of %d files that failed)", behind, count)
+	}
+	return cmp.Or(behind, first)
+}
+
+// Close drains, removes the files that were unlinked while open, and disconnects.
+func (s *Stack) Close(ctx context.Context) error {
+	err := s.Drain(ctx)
+	s.removeAllHidden(ctx)
+	if s.cache != nil {
+		err = cmp.Or(err, s.cache.Close())
+	}
+	return cmp.Or(err, s.remote.Close())
+}

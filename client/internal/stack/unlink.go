@@ -1,0 +1,260 @@
+package stack
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"io/fs"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/iofwd/iofwd/client/internal/recovery"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// hiddenPrefix starts the name under which a file lives on when it is unlinked
+// while open. I/O nodes keep nothing open for a client, and a name outlives
+// their restart.
+const hiddenPrefix = ".iofwd-unlinked-"
+
+// opened is the state of a file that is open, or is losing a name.
+type opened struct {
+	files  map[*File]struct{}
+	unpin  func()        // nil until it has been opened
+	hidden *zoidfs.Name  // its name in hiding, if it has one
+	busy   chan struct{} // while its names are being changed; closed after
+}
+
+// seize waits until nobody else is changing h's names, and returns its state.
+// It is entered and left with s.mu held.
+func (s *Stack) seize(ctx context.Context, h zoidfs.Handle) (*opened, error) {
+	for {
+		o := s.opened[h]
+		if o == nil {
+			o = &opened{files: map[*File]struct{}{}}
+			s.opened[h] = o
+		}
+		busy := o.busy
+		if busy == nil {
+			return o, nil
+		}
+		s.mu.Unlock()
+		select {
+		case <-busy:
+		case <-ctx.Done():
+		}
+		s.mu.Lock()
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// alter runs change, which returns the hidden name, while h can be neither opened nor
+// altered by another. Then it removes a hidden name that nobody needs.
+func (s *Stack) alter(ctx context.Context, h zoidfs.Handle, change func(open bool, hidden *zoidfs.Name) (*zoidfs.Name, error)) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	o, err := s.seize(ctx, h)
+	if err != nil {
+		return err
+	}
+	o.busy = make(chan struct{})
+	open, hidden := len(o.files) > 0, o.hidden
+	s.mu.Unlock()
+	hidden, err = change(open, hidden)
+	s.mu.Lock()
+	o.hidden = hidden
+	s.settle(h, o)
+	return err
+}
+
+// settle ends a change of o, and forgets o if the file is closed. It is entered
+// and left with s.mu held.
+func (s *Stack) settle(h zoidfs.Handle, o *opened) {
+	if len(o.files) == 0 {
+		if o.hidden != nil {
+			hidden := *o.hidden
+			s.mu.Unlock()
+			s.removeHidden(context.Background(), hidden)
+			s.mu.Lock()
+		}
+		if o.unpin != nil {
+			o.unpin()
+		}
+		delete(s.opened, h)
+	}
+	close(o.busy)
+	o.busy = nil
+}
+
+func (s *Stack) removeHidden(ctx context.Context, at zoidfs.Name) {
+	if _, err := s.fs.Remove(ctx, at, false); err != nil && !errors.Is(err, syscall.ENOENT) && !errors.Is(err, fs.ErrClosed) {
+		s.log.Warn("a file that was unlinked while open is left behind", "directory", s.Path(at.Dir), "name", at.Name, "cause", err)
+	}
+}
+
+func (s *Stack) removeAllHidden(ctx context.Context) {
+	for _, at := range s.hiddenIn(func(zoidfs.Handle) bool { return true }) {
+		s.removeHidden(ctx, at)
+	}
+}
+
+func (s *Stack) hiddenIn(match func(dir zoidfs.Handle) bool) map[zoidfs.Handle]zoidfs.Name {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	names := map[zoidfs.Handle]zoidfs.Name{}
+	for h, o := range s.opened {
+		if o.hidden != nil && match(o.hidden.Dir) {
+			names[h] = *o.hidden
+		}
+	}
+	return names
+}
+
+func (s *Stack) register(ctx context.Context, f *File) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	o, err := s.seize(ctx, f.handle)
+	if err != nil {
+		return err
+	}
+	if o.unpin == nil {
+		o.unpin, _ = s.recovery.Pin(ctx, f.handle) // never fails
+	}
+	o.files[f] = struct{}{}
+	return nil
+}
+
+func (s *Stack) unregister(f *File) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	o := s.opened[f.handle]
+	delete(o.files, f)
+	if o.busy == nil { // or else whoever is at work will settle it
+		o.busy = make(chan struct{})
+		s.settle(f.handle, o)
+	}
+}
+
+func hidingPlace(dir zoidfs.Handle) *zoidfs.Name {
+	return &zoidfs.Name{Dir: dir, Name: hiddenPrefix + rand.Text()[:16]}
+}
+
+// Remove is [zoidfs.FS.Remove], but a file that is open here stays usable until
+// it is closed.
+func (s *Stack) Remove(ctx context.Context, at zoidfs.Name, dir bool) error {
+	attrs, err := s.fs.Lookup(ctx, at.Dir, at.Name)
+	if err != nil {
+		return err
+	}
+	victim := &attrs[0]
+	if dir && victim.IsDir() {
+		s.evacuate(ctx, victim.Handle, at.Dir)
+	}
+	ctx = recovery.WithSubject(ctx, victim)
+	return s.alter(ctx, victim.Handle, func(open bool, hidden *zoidfs.Name) (*zoidfs.Name, error) {
+		if open && hidden == nil && !dir && victim.IsRegular() {
+			hidden = hidingPlace(at.Dir)
+			// A full disk may have no room for the new name, and must still
+			// be able to shed files.
+			if _, _, err := s.fs.Rename(ctx, at, *hidden, 0); !errors.Is(err, syscall.ENOSPC) && !errors.Is(err, syscall.EDQUOT) {
+				if err != nil {
+					return nil, err
+				}
+				return hidden, nil
+			}
+			hidden = nil
+		}
+		_, err := s.fs.Remove(ctx, at, dir)
+		return hidden, err
+	})
+}
+
+// evacuate moves the hidden files out of a directory that is to be removed. If
+// that fails, so does the removal.
+func (s *Stack) evacuate(ctx context.Context, dir, into zoidfs.Handle) {
+	for h := range s.hiddenIn(func(in zoidfs.Handle) bool { return in == dir }) {
+		_ = s.alter(ctx, h, func(_ bool, hidden *zoidfs.Name) (*zoidfs.Name, error) {
+			if hidden == nil {
+				return nil, nil
+			}
+			to := zoidfs.Name{Dir: into, Name: hidden.Name}
+			if _, _, err := s.fs.Rename(ctx, *hidden, to, 0); err != nil {
+				return hidden, err
+			}
+			return &to, nil
+		})
+	}
+}
+
+// Rename is [zoidfs.FS.Rename], but a replaced file that is open here stays
+// usable until it is closed.
+func (s *Stack) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.RenameFlags) error {
+	rename := func() error {
+		_, _, err := s.fs.Rename(ctx, from, to, flags)
+		return err
+	}
+	if flags&zoidfs.NoReplace != 0 || from == to {
+		return rename()
+	}
+	attrs, err := s.fs.Lookup(ctx, to.Dir, to.Name)
+	if err != nil {
+		return rename()
+	}
+	victim := &attrs[0]
+	if victim.IsDir() {
+		s.evacuate(ctx, victim.Handle, to.Dir)
+	}
+	return s.alter(ctx, victim.Handle, func(open bool, hidden *zoidfs.Name) (*zoidfs.Name, error) {
+		if !open || hidden != nil || !victim.IsRegular() {
+			return hidden, rename()
+		}
+		// A link leaves no moment without a file at the name. Where the back
+		// end has no links, keeping that promise costs the open file.
+		hidden = hidingPlace(to.Dir)
+		if _, err := s.fs.Link(ctx, victim.Handle, *hidden); err != nil {
+			return nil, rename()
+		}
+		if err := rename(); err != nil {
+			s.removeHidden(context.WithoutCancel(ctx), *hidden)
+			return nil, err
+		}
+		return hidden, nil
+	})
+}
+
+// ReadDir is [zoidfs.FS.ReadDir] without the files that this client has hidden.
+func (s *Stack) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) ([]zoidfs.DirEntry, bool, error) {
+	for {
+		entries, end, err := s.fs.ReadDir(ctx, dir, cookie, limit)
+		if err != nil || len(entries) == 0 {
+			return nil, end, err
+		}
+		cookie = entries[len(entries)-1].Cookie
+		entries = slices.DeleteFunc(entries, func(e zoidfs.DirEntry) bool {
+			return strings.HasPrefix(e.Name, hiddenPrefix) && s.isHidden(e.Attr.Handle)
+		})
+		if len(entries) > 0 || end {
+			return entries, end, nil
+		}
+	}
+}
+
+func (s *Stack) isHidden(h zoidfs.Handle) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	o := s.opened[h]
+	return o != nil && (o.hidden != nil || o.busy != nil)
+}
+
+// Links returns a file's number of names, not counting one in hiding.
+func (s *Stack) Links(attr *zoidfs.Attr) uint32 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if o := s.opened[attr.Handle]; o != nil && o.hidden != nil && attr.Nlink > 0 {
+		return attr.Nlink - 1
+	}
+	return attr.Nlink
+}

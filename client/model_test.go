@@ -1,0 +1,216 @@
+package client_test
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"io"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/internal/testbed"
+	"github.com/iofwd/iofwd/ioncache"
+	"github.com/iofwd/iofwd/pvfs"
+)
+
+// A modelFile is a file as a plain file system would have it, open for all of
+// its life and for a while after.
+type modelFile struct {
+	open *client.File
+	data []byte
+}
+
+func (f *modelFile) resize(size int) {
+	f.data = append(f.data[:min(size, len(f.data))], make([]byte, max(size-len(f.data), 0))...)
+}
+
+func (f *modelFile) write(offset int, p []byte) {
+	if len(p) > 0 {
+		f.resize(max(len(f.data), offset+len(p)))
+		copy(f.data[offset:], p)
+	}
+}
+
+type model struct {
+	dir      string
+	node     *testbed.Node
+	client   *client.Client
+	scale    int // files are up to about this long
+	restarts bool
+	files    map[string]*modelFile
+	unlinked []*modelFile
+}
+
+var modelNames = rapid.SampledFrom([]string{"a", "b", "d/a"})
+
+func newModel(t *rapid.T) *model {
+	m := &model{dir: testbed.ShortTempDir(t), files: map[string]*modelFile{}}
+	testbed.OK(t, os.Mkdir(filepath.Join(m.dir, "d"), 0o755))
+	cfg := ion.Config{Root: m.dir, Backend: pvfs.Options{MaxDescriptors: rapid.SampledFrom([]int{2, 100}).Draw(t, "descriptors")}}
+	cfg.Server.Workers = rapid.SampledFrom([]int{1, 16}).Draw(t, "workers")
+	level1 := rapid.SampledFrom([]int64{0, 0, 64 << 10}).Draw(t, "level 1")
+	block := rapid.SampledFrom([]int64{0, 1, 7, 64, 1000}).Draw(t, "level 2 block")
+	m.scale, m.restarts = 24*int(max(block, 4)), level1 > 0
+	if level1 > 0 {
+		m.scale, block = 100_000, block*4000%9973
+	}
+	if block > 0 {
+		cache := ioncache.DefaultConfig(block*rapid.Int64Range(4, 12).Draw(t, "blocks"), block)
+		if rapid.Bool().Draw(t, "plain") {
+			cache = cache.Plain()
+		}
+		cfg.Cache = &cache
+	}
+	m.node = testbed.StartNode(t, cfg)
+	m.client = dial(t, m.node.Addr(), client.WithCache(level1))
+	return m
+}
+
+func (m *model) file(t *rapid.T) *modelFile {
+	if len(m.unlinked) > 0 && rapid.IntRange(0, 7).Draw(t, "unlinked") == 7 {
+		return m.unlinked[0]
+	}
+	name := modelNames.Draw(t, "name")
+	if m.files[name] == nil {
+		f, err := m.client.OpenFile(context.Background(), name, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
+		testbed.OK(t, err)
+		m.files[name] = &modelFile{open: f}
+	}
+	return m.files[name]
+}
+
+func (m *model) amount(t *rapid.T, label string) int {
+	// Ranges favour small numbers, which would leave most blocks untouched.
+	return rapid.IntRange(0, 15).Draw(t, label)*m.scale/16 + rapid.IntRange(0, m.scale/16).Draw(t, label+" rest")
+}
+
+func (m *model) noise(t *rapid.T, n int) []byte { return testbed.Noise(rapid.Uint64().Draw(t, "seed"), n) }
+
+func (m *model) unlink(t *rapid.T, name string) {
+	if f := m.files[name]; f != nil {
+		m.unlinked = append(m.unlinked, f)
+		delete(m.files, name)
+	}
+	if len(m.unlinked) > 1 {
+		testbed.OK(t, m.unlinked[0].open.Close())
+		m.unlinked = m.unlinked[1:]
+	}
+}
+
+func (m *model) actions() map[string]func(*rapid.T) {
+	ctx := context.Background()
+	write := func(t *rapid.T) {
+		f, offset, p := m.file(t), m.amount(t, "offset"), m.noise(t, m.amount(t, "length"))
+		_, err := f.open.WriteAt(p, int64(offset))
+		testbed.OK(t, err)
+		f.write(offset, p)
+	}
+	read := func(t *rapid.T) {
+		f, offset, p := m.file(t), m.amount(t, "offset"), make([]byte, m.amount(t, "length"))
+		n, err := f.open.ReadAt(p, int64(offset))
+		if !errors.Is(err, io.EOF) {
+			testbed.OK(t, err)
+		}
+		testbed.Same(t, "read", p[:n], f.data[min(offset, len(f.data)):min(offset+len(p), len(f.data))])
+	}
+	return map[string]func(*rapid.T){
+		"write": write, "write too": write, "read": read, "read too": read,
+		"write list": func(t *rapid.T) {
+			f := m.file(t)
+			var extents []client.Extent
+			var bufs [][]byte
+			for range rapid.IntRange(0, 6).Draw(t, "extents") {
+				offset, p := m.amount(t, "offset"), m.noise(t, m.amount(t, "length")/8)
+				extents, bufs = append(extents, client.Extent{Offset: int64(offset), Length: int64(len(p))}), append(bufs, p)
+				f.write(offset, p)
+			}
+			_, err := f.open.WriteList(extents, bufs...)
+			testbed.OK(t, err)
+		},
+		"truncate": func(t *rapid.T) {
+			f, size := m.file(t), m.amount(t, "size")
+			testbed.OK(t, f.open.Truncate(int64(size)))
+			f.resize(size)
+		},
+		"stat": func(t *rapid.T) {
+			f := m.file(t)
+			if size := testbed.Must(f.open.Stat()).Size(); size != int64(len(f.data)) {
+				t.Fatalf("size is %d, want %d", size, len(f.data))
+			}
+		},
+		"commit": func(t *rapid.T) {
+			name := modelNames.Draw(t, "name")
+			if f := m.files[name]; f != nil {
+				testbed.OK(t, f.open.Sync())
+				testbed.Holds(t, filepath.Join(m.dir, name), f.data)
+			}
+		},
+		"open again": func(t *rapid.T) {
+			name := modelNames.Draw(t, "name")
+			got, err := m.client.ReadFile(ctx, name)
+			if f := m.files[name]; f != nil {
+				testbed.OK(t, err)
+				testbed.Same(t, name, got, f.data)
+			} else if !errors.Is(err, fs.ErrNotExist) {
+				t.Fatalf("a missing file gives %v", err)
+			}
+		},
+		"rename": func(t *rapid.T) {
+			from, to := modelNames.Draw(t, "from"), modelNames.Draw(t, "to")
+			if f := m.files[from]; f != nil {
+				testbed.OK(t, m.client.Rename(ctx, from, to))
+				delete(m.files, from)
+				m.unlink(t, to)
+				m.files[to] = f
+			}
+		},
+		"remove": func(t *rapid.T) {
+			if name := modelNames.Draw(t, "name"); m.files[name] != nil {
+				testbed.OK(t, m.client.Remove(ctx, name))
+				m.unlink(t, name)
+			}
+		},
+		"restart": func(*rapid.T) {
+			if m.restarts {
+				m.node.Restart()
+			}
+		},
+	}
+}
+
+// TestAgainstAPlainModel is seeded. Pass -rapid.seed and -rapid.checks for other
+// and longer runs.
+func TestAgainstAPlainModel(t *testing.T) {
+	if flag.Lookup("rapid.seed").Value.String() == "0" {
+		testbed.OK(t, flag.Set("rapid.seed", "20090601"))
+	}
+	rapid.Check(t, func(t *rapid.T) {
+		m := newModel(t)
+		t.Repeat(m.actions())
+		for _, f := range m.unlinked {
+			testbed.OK(t, f.open.Close())
+		}
+		var stored []string
+		testbed.OK(t, fs.WalkDir(os.DirFS(m.dir), ".", func(name string, e fs.DirEntry, err error) error {
+			if err == nil && !e.IsDir() {
+				stored = append(stored, name)
+			}
+			return err
+		}))
+		if want := slices.Sorted(maps.Keys(m.files)); !slices.Equal(stored, want) {
+			t.Fatalf("the back end has %q, want %q", stored, want)
+		}
+		for name, f := range m.files {
+			testbed.OK(t, f.open.Close())
+			testbed.Holds(t, filepath.Join(m.dir, name), f.data)
+		}
+	})
+}
