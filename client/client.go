@@ -21,6 +21,7 @@ import (
 
 	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/internal/keyfile"
+	"github.com/iofwd/iofwd/ioncache"
 )
 
 // DefaultCache is the size of the compute node's cache in bytes.
@@ -88,3 +89,6 @@ func (c *Client) Drain(ctx context.Context) error { return c.stack().Drain(ctx) 
 
 // Close drains and disconnects. Files that are still open stop working.
 func (c *Client) Close() error { return c.stack().Close(context.Background()) }
+
+// Stats returns the levels and counters of the cache. They are zero without one.
+func (c *Client) Stats() ioncache.Stats { return c.stack().CacheStats() }

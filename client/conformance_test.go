@@ -30,7 +30,9 @@ func serialUnix(t *testing.T, below zoidfs.FS) zoidfs.FS {
 	return testbed.Dial(t, testbed.Serve(t, below, opts).Addr())
 }
 
-func recovering(_ *testing.T, below zoidfs.FS) zoidfs.FS { return recovery.New(below.(*forward.Client)) }
+func recovering(_ *testing.T, below zoidfs.FS) zoidfs.FS {
+	return recovery.New(below.(*forward.Client))
+}
 
 func emulated(_ *testing.T, below zoidfs.FS) zoidfs.FS {
 	return pvfs.NewEmulator(pvfs.Model{Servers: 2, Stripe: 1 << 16, Latency: time.Microsecond, Bandwidth: 1 << 30}).Wrap(below)

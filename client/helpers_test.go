@@ -43,5 +43,3 @@ func wantError(t *testing.T, what string, err, want error) {
 		t.Errorf("%s: got error %v, want %v", what, err, want)
 	}
 }
-
-func second[A any](_ A, err error) error { return err }

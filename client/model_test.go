@@ -92,7 +92,9 @@ func (m *model) amount(t *rapid.T, label string) int {
 	return rapid.IntRange(0, 15).Draw(t, label)*m.scale/16 + rapid.IntRange(0, m.scale/16).Draw(t, label+" rest")
 }
 
-func (m *model) noise(t *rapid.T, n int) []byte { return testbed.Noise(rapid.Uint64().Draw(t, "seed"), n) }
+func (m *model) noise(t *rapid.T, n int) []byte {
+	return testbed.Noise(rapid.Uint64().Draw(t, "seed"), n)
+}
 
 func (m *model) unlink(t *rapid.T, name string) {
 	if f := m.files[name]; f != nil {

@@ -71,11 +71,15 @@ func (c *Client) open(ctx context.Context, path string, flag int, perm fs.FileMo
 
 // create makes or finds a regular file, through a symbolic link if there is one.
 func (c *Client) create(ctx context.Context, path string, how zoidfs.Create) (zoidfs.Attr, bool, error) {
+	isDir := syscall.EISDIR
+	if how.Exclusive {
+		isDir = syscall.EEXIST
+	}
 	for links := 0; ; {
-		if strings.HasSuffix(path, "/") {
-			return zoidfs.Attr{}, false, syscall.EISDIR
+		at, err := c.place(ctx, path, isDir)
+		if err == nil && strings.HasSuffix(path, "/") {
+			err = syscall.EISDIR
 		}
-		at, err := c.place(ctx, path, syscall.EISDIR)
 		if err != nil {
 			return zoidfs.Attr{}, false, err
 		}

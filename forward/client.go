@@ -178,8 +178,8 @@ func (c *Client) reconnect(old *link) *link {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if !found && c.failure == nil {
-			c.failure = fmt.Errorf("%w: waited %v for %s (%v)", zoidfs.ErrUnreachable, c.opts.Timeout, //nolint:errorlint // one errno only
-				strings.Join(c.opts.Addresses, ", "), cmp.Or(cause, errors.New("no answer")))
+			c.failure = fmt.Errorf("%w: waited %v for %s (%s)", zoidfs.ErrUnreachable, c.opts.Timeout,
+				strings.Join(c.opts.Addresses, ", "), cmp.Or(cause, errors.New("no answer")).Error())
 			c.announce()
 		}
 	})

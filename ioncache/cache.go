@@ -106,8 +106,7 @@ type Stats struct {
 	Failures         uint64 `json:"failures"`     // failed write-backs and syncs
 }
 
-// New returns a cache in front of below. Memory is taken as blocks are first
-// used.
+// New returns a cache in front of below.
 func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	if err := cfg.check(); err != nil {
 		return nil, err
@@ -130,6 +129,9 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 		c.running.Go(c.fetchWorker)
 	}
 	c.running.Go(c.keepHouse)
+	if cfg.Reserve {
+		c.running.Go(func() { c.pool.populate(c.background) })
+	}
 	return c, nil
 }
 

@@ -15,7 +15,7 @@ import (
 // When written-back bytes are synced without anyone asking. A cache that
 // retains leaves that to the level below, and steps in only if it takes long.
 const (
-	syncBytes       = 32 << 20
+	syncBytes       = 8 << 20
 	syncAge         = time.Second
 	retainedSyncAge = 30 * time.Second
 )

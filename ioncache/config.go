@@ -39,6 +39,11 @@ type Config struct {
 	// only what lies around the read.
 	Retain bool
 
+	// Reserve takes all of the memory at the start, in the background, rather
+	// than as blocks are first used. Touching a new page costs several times
+	// what copying into it does, and a burst should not pay for that.
+	Reserve bool
+
 	// Logger hears of failed write-backs. It may be nil.
 	Logger *slog.Logger
 }

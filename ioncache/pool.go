@@ -1,8 +1,10 @@
 package ioncache
 
 import (
+	"context"
 	"fmt"
 	"hash/maphash"
+	"slices"
 
 	"github.com/dgraph-io/ristretto/v2"
 	"golang.org/x/sys/unix"
@@ -56,6 +58,15 @@ func (p *pool) init(cfg Config) (err error) {
 	return err
 }
 
+// populate has the kernel supply the pages, without changing any that are in use.
+func (p *pool) populate(ctx context.Context) {
+	for chunk := range slices.Chunk(p.memory, 2<<20) {
+		if ctx.Err() != nil || unix.Madvise(chunk, unix.MADV_POPULATE_WRITE) != nil { // before Linux 5.14
+			return
+		}
+	}
+}
+
 func (p *pool) close() error {
 	p.judge.Close()
 	if race.Enabled {
@@ -96,7 +107,7 @@ func (p *pool) worthKeeping(b *block) bool {
 func (c *Cache) allocate(f *file, index int64, demand bool) *block {
 	p := &c.pool
 	b := p.free.Back()
-	if b == nil && p.made < c.cfg.Marks.Capacity {
+	if b == nil && p.made < c.cfg.Marks.Capacity && !c.streaming() {
 		size := int(c.cfg.Block)
 		b = &block{data: p.memory[p.made*size:][:size:size]}
 		b.link.Value, b.fetch.link.Value = b, b
@@ -117,10 +128,20 @@ func (c *Cache) allocate(f *file, index int64, demand bool) *block {
 	return b
 }
 
+// streaming reports whether the oldest clean block was written whole and never
+// read. Using that again costs far less than touching new memory.
+func (c *Cache) streaming() bool {
+	b := c.pool.clean.Front()
+	return !c.cfg.Reserve && b != nil && b.votedAt == 0 && b.valid.Covers(b.whole())
+}
+
 func (c *Cache) victim(demand bool) *block {
 	p, capacity := &c.pool, c.cfg.Marks.Capacity
 	if b := p.ahead.Front(); b != nil && c.abandoned(b) {
 		return b
+	}
+	if c.streaming() {
+		return p.clean.Front()
 	}
 	for range min(p.favoured.Len(), 8) {
 		b := p.favoured.Front()

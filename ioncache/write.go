@@ -15,6 +15,10 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 	if _, err := req.Size(); err != nil {
 		return zoidfs.Receipt{}, err
 	}
+	// Only a write of one piece is sure not to meet a wait halfway.
+	if e := req.Extents; req.NoWait && (len(e) != 1 || e[0].Offset%c.cfg.Block+e[0].Length > c.cfg.Block) {
+		return zoidfs.Receipt{}, zoidfs.ErrWouldBlock
+	}
 	lease, now := zoidfs.LeaseOf(ctx), time.Now()
 	k, err := c.begin(ctx, h, req.NoWait)
 	if err != nil {

@@ -2,6 +2,7 @@ package pvfs
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -54,10 +55,10 @@ func (b *Backend) refresh(d *descriptor) {
 
 func (d *descriptor) attr(flags int) (zoidfs.Attr, error) {
 	var st unix.Statx_t
-	switch err := statx(d.fd, "", flags, &st); err { //nolint:errorlint // a bare errno
-	case nil:
+	switch err := statx(d.fd, "", flags, &st); {
+	case err == nil:
 		return attrOf(d.handle, &st), nil
-	case unix.ENOENT: // removed through another client of the file system
+	case errors.Is(err, unix.ENOENT): // removed through another client of the file system
 		return zoidfs.Attr{}, unix.ESTALE
 	default:
 		return zoidfs.Attr{}, err

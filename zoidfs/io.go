@@ -23,7 +23,7 @@ type IO struct {
 	Hint Hint
 
 	// NoWait makes the call fail with ErrWouldBlock rather than wait for
-	// storage or the network. A write may be partly done by then.
+	// storage or the network. A write that fails so has written nothing.
 	NoWait bool
 }
 

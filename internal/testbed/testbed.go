@@ -10,6 +10,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"os"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -193,3 +194,24 @@ func ShortTempDir(t T) string {
 	t.Cleanup(func() { OK(t, os.RemoveAll(dir)) })
 	return dir
 }
+
+// A Log collects text from many goroutines.
+type Log struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (l *Log) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+func (l *Log) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
+}
+
+// Err returns the error of a call whose result does not matter.
+func Err[V any](_ V, err error) error { return err }

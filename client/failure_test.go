@@ -1,0 +1,178 @@
+package client_test
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/internal/testbed"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// A rig is a node with a tap on its back end.
+type rig struct {
+	*testbed.Node
+	dir string
+	tap *testbed.Tap
+}
+
+func newRig(t *testing.T) *rig {
+	r := &rig{dir: t.TempDir(), tap: new(testbed.Tap)}
+	r.Node = testbed.StartNode(t, ion.Config{Root: r.dir, Cache: hoarding(), Wrap: r.tap.Wrap})
+	return r
+}
+
+// crashDuring runs call, and restarts the node in the first back-end call of one
+// kind: after doing that call if applied is set, and after meanwhile.
+func (r *rig) crashDuring(op string, applied bool, meanwhile func(), call func() error) error {
+	reached := make(chan struct{})
+	r.tap.Set(func(ctx context.Context, c testbed.Call, do func() error) error {
+		if c.Op != op {
+			return do()
+		}
+		r.tap.Set(nil)
+		if applied {
+			_ = do()
+		}
+		close(reached)
+		<-ctx.Done()
+		return ctx.Err()
+	})
+	done := make(chan error)
+	go func() { done <- call() }()
+	<-reached
+	meanwhile()
+	r.Restart()
+	return <-done
+}
+
+func TestTheOutcomeOfACallInFlightIsWorkedOut(t *testing.T) {
+	ctx := t.Context()
+	for op, c := range map[string]struct {
+		call func(*client.Client) error
+		want string
+	}{
+		"Create": {func(c *client.Client) error {
+			return testbed.Err(c.OpenFile(ctx, "d/new", os.O_CREATE|os.O_EXCL, 0o644))
+		}, "new old"},
+		"Mkdir":   {func(c *client.Client) error { return c.Mkdir(ctx, "d/new", 0o755) }, "new old"},
+		"Symlink": {func(c *client.Client) error { return c.Symlink(ctx, "old", "d/new") }, "new old"},
+		"Link":    {func(c *client.Client) error { return c.Link(ctx, "d/old", "d/new") }, "new old"},
+		"Remove":  {func(c *client.Client) error { return c.Remove(ctx, "d/old") }, ""},
+		"Rename":  {func(c *client.Client) error { return c.Rename(ctx, "d/old", "d/new") }, "new"},
+	} {
+		for _, applied := range []bool{false, true} {
+			r := newRig(t)
+			testbed.OK(t, errors.Join(os.Mkdir(r.dir+"/d", 0o755), os.WriteFile(r.dir+"/d/old", nil, 0o644)))
+			cl := dial(t, r.Addr())
+			err := r.crashDuring(op, applied, func() {}, func() error { return c.call(cl) })
+			if got := strings.Join(testbed.Must(fs.Glob(os.DirFS(r.dir+"/d"), "*")), " "); err != nil || got != c.want {
+				t.Errorf("%s, applied %v: left %q, with error %v", op, applied, got, err)
+			}
+		}
+	}
+}
+
+func TestRecoveryDoesNotTakeAnothersWorkForItsOwn(t *testing.T) {
+	r, ctx := newRig(t), t.Context()
+	c, rival := dial(t, r.Addr()), dial(t, r.Addr())
+	lock := func(c *client.Client) error {
+		return testbed.Err(c.OpenFile(ctx, "lock", os.O_CREATE|os.O_EXCL, 0o644))
+	}
+	wantError(t, "a lock file that a rival won",
+		r.crashDuring("Create", false, func() { testbed.OK(t, lock(rival)) }, func() error { return lock(c) }), fs.ErrExist)
+
+	testbed.OK(t, c.WriteFile(ctx, "f", nil, 0o644))
+	testbed.OK(t, r.crashDuring("Remove", true, func() { testbed.OK(t, os.WriteFile(r.dir+"/f", []byte("successor"), 0o644)) },
+		func() error { return c.Remove(ctx, "f") }))
+	testbed.Holds(t, r.dir+"/f", []byte("successor"))
+
+	wantError(t, "a rename whose file has moved on",
+		r.crashDuring("Rename", true, func() { testbed.OK(t, os.Rename(r.dir+"/g", r.dir+"/h")) }, func() error { return c.Rename(ctx, "f", "g") }),
+		zoidfs.ErrUnknownOutcome)
+}
+
+func TestAnAppendIsNeverDoneTwice(t *testing.T) {
+	r := newRig(t)
+	f := testbed.Must(dial(t, r.Addr()).OpenFile(t.Context(), "log", os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644))
+	testbed.Must(f.WriteString("1"))
+	testbed.OK(t, r.crashDuring("Append", false, func() {}, func() error { return testbed.Err(f.WriteString("2")) }))
+	wantError(t, "applied", r.crashDuring("Append", true, func() {}, func() error { return testbed.Err(f.WriteString("3")) }), zoidfs.ErrUnknownOutcome)
+	testbed.Holds(t, r.dir+"/log", []byte("123"))
+}
+
+func TestAFailedWriteBackReachesEveryOpenFile(t *testing.T) {
+	for _, cache := range []int64{0, 1 << 20} {
+		r := newRig(t)
+		c := dial(t, r.Addr(), client.WithCache(cache))
+		var files []*client.File
+		for i, c := range []*client.Client{c, c, dial(t, r.Addr(), client.WithCache(cache))} {
+			files = append(files, testbed.Must(c.OpenFile(t.Context(), "f", os.O_WRONLY|os.O_CREATE, 0o644)))
+			testbed.Must(files[i].WriteAt([]byte("x"), int64(i)))
+		}
+		r.tap.Fail("Write", syscall.EDQUOT)
+		wantError(t, "sync", files[0].Sync(), syscall.EDQUOT)
+		wantError(t, "close on another client", files[2].Close(), syscall.EDQUOT)
+		r.tap.Set(nil)
+		wantError(t, "close on the same client", files[1].Close(), syscall.EDQUOT)
+		testbed.Must(files[0].WriteString("again"))
+		testbed.OK(t, files[0].Close())
+		testbed.Holds(t, r.dir+"/f", []byte("again"))
+	}
+}
+
+func TestALongWriterHearsOfAFailureBeforeItCloses(t *testing.T) {
+	r := newRig(t)
+	r.tap.Fail("Write", syscall.ENOSPC)
+	f, p := testbed.Must(dial(t, r.Addr(), client.WithCache(4<<20)).Create(t.Context(), "f")), make([]byte, 1<<20)
+	var err error
+	for i := 0; i < 200 && err == nil; i++ {
+		_, err = f.Write(p)
+	}
+	wantError(t, "write", err, syscall.ENOSPC)
+	wantError(t, "close", f.Close(), syscall.ENOSPC)
+}
+
+func TestCloseBehind(t *testing.T) {
+	r, ctx := newRig(t), t.Context()
+	var log testbed.Log
+	c := dial(t, r.Addr(), client.WithCloseBehind(), client.WithLogger(slog.New(slog.NewTextHandler(&log, nil))))
+	release := r.tap.Hold("Write")
+	testbed.OK(t, errors.Join(c.WriteFile(ctx, "step1", []byte("one"), 0o644), c.WriteFile(ctx, "step2", []byte("two"), 0o644), c.Remove(ctx, "step1")))
+	testbed.Same(t, "step2", testbed.Must(c.ReadFile(ctx, "step2")), []byte("two"))
+	impatient, cancel := context.WithTimeout(ctx, 20*time.Millisecond)
+	defer cancel()
+	wantError(t, "a drain that must wait", c.Drain(impatient), context.DeadlineExceeded)
+	release()
+	testbed.OK(t, c.Drain(ctx))
+	testbed.Holds(t, r.dir+"/step2", []byte("two"))
+	if left := testbed.Must(os.ReadDir(r.dir)); len(left) != 1 {
+		t.Errorf("the back end has %v", left)
+	}
+
+	r.tap.Fail("Write", syscall.ENOSPC)
+	testbed.OK(t, c.WriteFile(ctx, "step3", []byte("three"), 0o644))
+	err := c.Drain(ctx)
+	if wantError(t, "drain", err, syscall.ENOSPC); !strings.Contains(err.Error(), "/step3") || !strings.Contains(log.String(), "path=/step3") {
+		t.Errorf("the file is not named in %q and %q", err, log.String())
+	}
+	testbed.OK(t, c.Drain(ctx))
+	testbed.OK(t, c.WriteFile(ctx, "step4", []byte("four"), 0o644))
+	wantError(t, "closing the client", c.Close(), syscall.ENOSPC)
+}
+
+func TestWithoutANodeCloseFailsAtTheTimeout(t *testing.T) {
+	r := newRig(t)
+	f := testbed.Must(dial(t, r.Addr(), client.WithTimeout(100*time.Millisecond)).Create(t.Context(), "f"))
+	r.Kill()
+	testbed.Must(f.WriteString("only in the cache"))
+	wantError(t, "close", f.Close(), zoidfs.ErrUnreachable)
+}

@@ -1,0 +1,120 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/cli"
+	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/internal/keyfile"
+	"github.com/iofwd/iofwd/ioncache"
+)
+
+// adminTimeout is how long these commands wait for a node that they have lost.
+const adminTimeout = 10 * time.Second
+
+// adminCommand returns a command that calls one daemon, and prints the result.
+func adminCommand(name, short string, do func(ctx context.Context, c *forward.Client, out io.Writer, asJSON bool) error) *cobra.Command {
+	var node cli.Node
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use: name + " --ion HOST:PORT", Short: short, Args: cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if node.Addresses == "" {
+				return cli.ErrNoNode
+			}
+			if strings.Contains(node.Addresses, ",") {
+				return fmt.Errorf("%s takes one I/O node, not the list %q", name, node.Addresses)
+			}
+			key, err := keyfile.Load(node.KeyFile)
+			if err != nil {
+				return err
+			}
+			c, err := forward.Dial(cmd.Context(), forward.ClientOptions{Addresses: []string{node.Addresses}, Key: key, Timeout: adminTimeout})
+			if err != nil {
+				return err
+			}
+			return cmp.Or(do(cmd.Context(), c, cmd.OutOrStdout(), asJSON), c.Close())
+		},
+	}
+	node.Register(cmd.Flags(), "the daemon's `HOST:PORT` or unix:PATH")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+func drainCommand() *cobra.Command {
+	return adminCommand("drain", "Store all that a daemon has cached", func(ctx context.Context, c *forward.Client, out io.Writer, asJSON bool) error {
+		session := c.Session()
+		err := c.Drain(ctx)
+		if err == nil && c.Session() != session {
+			err = errors.New("the daemon restarted, or lost touch, while it was draining")
+		}
+		if err != nil {
+			err = fmt.Errorf("not everything could be stored: %w", err)
+		}
+		if asJSON {
+			result := struct {
+				Drained bool   `json:"drained"`
+				Error   string `json:"error,omitempty"`
+			}{Drained: err == nil}
+			if err != nil {
+				result.Error = err.Error()
+			}
+			return cmp.Or(err, json.NewEncoder(out).Encode(result))
+		}
+		return err
+	})
+}
+
+func statusCommand() *cobra.Command {
+	return adminCommand("status", "Show a daemon's levels and counters", func(ctx context.Context, c *forward.Client, out io.Writer, asJSON bool) error {
+		text, err := c.Status(ctx)
+		if err != nil {
+			return err
+		}
+		if asJSON {
+			return cli.PrintJSON(out, json.RawMessage(text))
+		}
+		var status ion.Status
+		if err := json.Unmarshal(text, &status); err != nil {
+			return fmt.Errorf("cannot read the daemon's status: %w", err)
+		}
+		return printStatus(out, &status)
+	})
+}
+
+func describeCache(c *ioncache.Stats) string {
+	if c == nil {
+		return "none"
+	}
+	return fmt.Sprintf("%v in blocks of %v", cli.Size(int64(c.Blocks)*c.BlockSize), cli.Size(c.BlockSize))
+}
+
+func printStatus(out io.Writer, s *ion.Status) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	row := func(name, format string, args ...any) { fmt.Fprintf(w, name+"\t"+format+"\n", args...) }
+	row("node", "%s, up %v", s.Address, time.Duration(s.Uptime)*time.Second)
+	row("root", "%s, stripes of %v", cli.Printable(s.Root), cli.Size(s.Stripe))
+	row("clients", "%d connected, %d refused or cut off", s.Server.Connections, s.Server.Refused)
+	row("requests", "%d; %v written, %v read", s.Server.Requests, cli.Size(s.Server.BytesWritten), cli.Size(s.Server.BytesRead))
+	row("cache", "%s", describeCache(s.Cache))
+	if c := s.Cache; c != nil {
+		row("blocks", "%d in use, %d dirty (low %d, high %d); %d stalls", c.Used, c.Held, c.Low, c.High, c.Stalls)
+		row("reads", "%d hits, %d misses", c.Hits, c.Misses)
+		row("prefetches", "%d; %d used, %d wasted", c.Prefetches, c.PrefetchesUsed, c.PrefetchesWasted)
+		row("faults", "%d failed write-backs, %v dropped for expired leases", c.Failures, cli.Size(c.Fenced))
+	}
+	row("back end", "%d writes of %v, %d reads of %v in all",
+		s.Backend.Writes, cli.Size(s.Backend.BytesWritten), s.Backend.Reads, cli.Size(s.Backend.BytesRead))
+	return w.Flush()
+}

@@ -1,0 +1,167 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/cli"
+	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/internal/keyfile"
+	"github.com/iofwd/iofwd/ioncache"
+	"github.com/iofwd/iofwd/pvfs"
+)
+
+const (
+	minBlock = 4 << 10
+
+	// heapLimit makes the collector work harder, rather than let garbage double
+	// what many busy clients have in flight. The cache is not on the heap.
+	heapLimit = 192 << 20
+)
+
+type serveFlags struct {
+	root, listen, keyFile string
+	cache, block, stripe  cli.Size
+	high, low             cli.Share
+	policy, emulate       string
+	direct                bool
+	workers, connections  int
+	lease                 cli.Duration
+}
+
+func serveCommand() *cobra.Command {
+	f := serveFlags{cache: 512 << 20, block: 1 << 20, high: cli.Percent(50), low: cli.Percent(25), lease: cli.Duration(forward.DefaultLease)}
+	cmd := &cobra.Command{
+		Use:   "serve --root DIR",
+		Short: "Serve a directory to compute nodes",
+		Long: "Serve a directory to compute nodes, in the foreground. On SIGTERM or SIGINT the\n" +
+			"daemon stores all that is cached, and its exit status says whether that worked.",
+		Example: "  iofwd serve --root /scratch --listen 0.0.0.0:7600 --cache 16G",
+		Args:    cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, err := f.config(cmd.Flags().Changed("low"))
+			if err != nil {
+				return err
+			}
+			return serve(cfg, f.keyFile)
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringVar(&f.root, "root", "", "the `DIR` to export")
+	flags.StringVar(&f.listen, "listen", "127.0.0.1:"+forward.DefaultPort, "`HOST:PORT` or unix:PATH; 0.0.0.0 is every interface")
+	cli.KeyFlag(flags, &f.keyFile)
+	flags.Var(&f.cache, "cache", "memory for the cache; 0 is plain forwarding")
+	flags.Var(&f.block, "block", "size of a cache block")
+	flags.Var(&f.high, "high", "write-back starts when this much of the cache is dirty")
+	flags.Var(&f.low, "low", "and stops at this much; if not given, at half of --high")
+	flags.StringVar(&f.policy, "policy", "full", "`NAME` of the cache policy: full, or plain (watermarks only, prefetch depth 1)")
+	flags.Var(&f.stripe, "stripe", "stripe size of the back end; 0 asks the file system")
+	flags.BoolVar(&f.direct, "direct", false, "bypass this machine's page cache (O_DIRECT)")
+	flags.StringVar(&f.emulate, "emulate", "", "slow the back end down to the `PRESET` bgp")
+	flags.IntVar(&f.workers, "workers", forward.DefaultWorkers, "how many calls may wait for the back end at once")
+	flags.IntVar(&f.connections, "max-connections", forward.DefaultMaxConns, "how many clients may be connected")
+	flags.Var(&f.lease, "lease", "how long a silent client's writes are kept, and so how long failing over takes")
+	return cmd
+}
+
+func (f *serveFlags) config(lowGiven bool) (cfg ion.Config, err error) {
+	switch {
+	case f.root == "":
+		return cfg, errors.New("no directory to export is given: use --root DIR")
+	case f.workers < 1 || f.connections < 1 || f.lease == 0:
+		return cfg, errors.New("--workers, --max-connections and --lease must be more than 0")
+	case f.block < minBlock || f.block > ioncache.MaxBlock:
+		return cfg, fmt.Errorf("--block must be from %v to %v, not %v", cli.Size(minBlock), cli.Size(ioncache.MaxBlock), f.block)
+	case f.policy != "full" && f.policy != "plain":
+		return cfg, fmt.Errorf("--policy must be full or plain, not %q", f.policy)
+	}
+	cfg = ion.Config{
+		Root:    f.root,
+		Backend: pvfs.Options{Direct: f.direct, Stripe: int64(f.stripe)},
+		Server:  forward.ServerOptions{Address: f.listen, Workers: f.workers, MaxConns: f.connections, Lease: time.Duration(f.lease)},
+	}
+	if f.emulate != "" {
+		model, err := pvfs.Preset(f.emulate)
+		if err != nil {
+			return cfg, fmt.Errorf("--emulate: %w", err)
+		}
+		cfg.Emulator = pvfs.NewEmulator(model)
+	}
+	if f.cache > 0 {
+		cfg.Cache, err = f.cacheConfig(lowGiven)
+	}
+	return cfg, err
+}
+
+func (f *serveFlags) cacheConfig(lowGiven bool) (*ioncache.Config, error) {
+	high, low := f.high.Of(f.cache), f.low.Of(f.cache)
+	if !lowGiven {
+		low = high / 2
+	}
+	switch {
+	case f.cache < ioncache.MinBlocks*f.block:
+		return nil, fmt.Errorf("--cache %v is too small: it must hold at least %d blocks of %v (--block), or be 0", f.cache, ioncache.MinBlocks, f.block)
+	case high == 0 || high > f.cache:
+		return nil, fmt.Errorf("the high watermark (--high %v) must be more than 0 and no more than the cache of %v", &f.high, f.cache)
+	case low >= high:
+		return nil, fmt.Errorf("the low watermark (--low %v) must be below the high one (--high %v)", &f.low, &f.high)
+	}
+	cfg := ioncache.DefaultConfig(int64(f.cache), int64(f.block))
+	cfg.Marks.High = max(int(high/f.block), 1)
+	cfg.Marks.Low = min(int(low/f.block), cfg.Marks.High-1)
+	cfg.Reserve = true
+	if f.policy == "plain" {
+		cfg = cfg.Plain()
+	}
+	return &cfg, cli.CheckMemory(f.cache)
+}
+
+func serve(cfg ion.Config, keyFile string) error {
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGTERM, syscall.SIGINT)
+	// Neither a closed terminal nor a closed log may cost what is cached.
+	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
+	if os.Getenv("GOMEMLIMIT") == "" {
+		limit := int64(heapLimit)
+		if cfg.Cache != nil {
+			limit += int64(cfg.Cache.Marks.Capacity) << 12 // for the blocks' bookkeeping
+		}
+		debug.SetMemoryLimit(limit)
+	}
+
+	key, created, err := keyfile.LoadOrCreate(keyFile)
+	if err != nil {
+		return err
+	}
+	syscall.Umask(0) // clients apply their own
+	log := cli.Logger()
+	cfg.Server.Key, cfg.Server.Logger = key, log
+	node, err := ion.Start(cfg)
+	if err != nil {
+		return err
+	}
+	if created {
+		path, _ := keyfile.Path(keyFile) // it has just been used
+		log.Info("created a key; clients need the same", "file", path)
+	}
+	status := node.Status()
+	log.Info("serving", "root", status.Root, "address", status.Address, "cache", describeCache(status.Cache), "stripe", cli.Size(status.Stripe))
+
+	// A supervisor may well signal twice, so that is no reason to give up.
+	log.Info("draining", "signal", <-signals)
+	if err := node.Shutdown(context.Background()); err != nil {
+		return fmt.Errorf("not everything could be stored: %w", err)
+	}
+	log.Info("stopped; everything is stored")
+	return nil
+}

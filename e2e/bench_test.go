@@ -1,0 +1,99 @@
+package e2e
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/internal/testbed"
+)
+
+// benchNode runs a daemon with the default cache, and lets it take its memory.
+func benchNode(b *testing.B) *daemon {
+	d := serve(b, b.TempDir(), "--cache=512M")
+	time.Sleep(2 * time.Second)
+	return d
+}
+
+// BenchmarkInterleavedKiB has two writers fill a file with alternate records of
+// 1 KiB, from dialling to the end of close, without and with level 1. They are
+// either two files of one client, as on one node, or two clients.
+func BenchmarkInterleavedKiB(b *testing.B) {
+	const writers, size, record = 2, 128 << 20, 1 << 10
+	node, data := benchNode(b), testbed.Noise(1, size)
+	run := func(clients int, cache int64) time.Duration {
+		began := time.Now()
+		var all []*client.Client
+		for range clients {
+			all = append(all, dial(b, node.addr, client.WithCache(cache)))
+		}
+		var group errgroup.Group
+		for w := range writers {
+			f := testbed.Must(all[w%clients].OpenFile(b.Context(), "f", os.O_WRONLY|os.O_CREATE, 0o644))
+			group.Go(func() error {
+				for offset := w * record; offset < size; offset += writers * record {
+					if _, err := f.WriteAt(data[offset:][:record], int64(offset)); err != nil {
+						return err
+					}
+				}
+				return f.Close()
+			})
+		}
+		testbed.OK(b, group.Wait())
+		took := time.Since(began)
+		testbed.Holds(b, node.root+"/f", data)
+		testbed.OK(b, all[0].Remove(b.Context(), "f"))
+		for _, c := range all {
+			testbed.OK(b, c.Close())
+		}
+		return took
+	}
+	for clients := 1; clients <= writers; clients++ {
+		b.Run(fmt.Sprintf("clients=%d", clients), func(b *testing.B) {
+			var without, with time.Duration
+			for b.Loop() {
+				without, with = without+run(clients, 0), with+run(clients, client.DefaultCache)
+			}
+			mib := float64(b.N) * size / (1 << 20)
+			b.ReportMetric(mib/without.Seconds(), "MiB/s-without")
+			b.ReportMetric(mib/with.Seconds(), "MiB/s-with")
+			b.ReportMetric(without.Seconds()/with.Seconds(), "ratio")
+		})
+	}
+}
+
+// BenchmarkCachedRead reads 4 KiB at a time from the I/O node's cache, beside a
+// bare round trip of as many bytes.
+func BenchmarkCachedRead(b *testing.B) {
+	p := make([]byte, 4096)
+	b.Run("raw", func(b *testing.B) {
+		listener := testbed.Must(net.Listen("tcp", "127.0.0.1:0"))
+		defer listener.Close()
+		go func() {
+			conn, reply := testbed.Must(listener.Accept()), make([]byte, len(p))
+			defer conn.Close()
+			for testbed.Err(io.ReadFull(conn, reply[:64])) == nil && testbed.Err(conn.Write(reply)) == nil {
+			}
+		}()
+		conn := testbed.Must(net.Dial("tcp", listener.Addr().String()))
+		defer conn.Close()
+		for b.Loop() {
+			testbed.Must(conn.Write(p[:64]))
+			testbed.Must(io.ReadFull(conn, p))
+		}
+	})
+	b.Run("iofwd", func(b *testing.B) {
+		f := testbed.Must(dial(b, benchNode(b).addr, client.WithCache(0)).Create(b.Context(), "f"))
+		testbed.Must(f.Write(p))
+		b.ReportAllocs()
+		for b.Loop() {
+			testbed.Must(f.ReadAt(p, 0))
+		}
+	})
+}

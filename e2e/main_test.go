@@ -1,0 +1,268 @@
+// Package e2e tests the programs as their users meet them: as processes.
+package e2e
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"flag"
+	"fmt"
+	"log"
+	"log/slog"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/internal/race"
+	"github.com/iofwd/iofwd/internal/testbed"
+)
+
+var (
+	full = flag.Bool("full", false, "run the long forms of the tests")
+	seed = flag.Uint64("seed", 1, "seed of the random tests")
+
+	// bin holds the programs, and the configuration directory with their key.
+	bin = os.Getenv(binVariable)
+)
+
+const binVariable = "E2E_BIN"
+
+func TestMain(m *testing.M) {
+	if bin != "" { // this is a copy, in namespaces of its own
+		os.Exit(m.Run())
+	}
+	bin = testbed.Must(os.MkdirTemp("", "iofwd-e2e"))
+	build := exec.Command("go", "build", "-race="+strconv.FormatBool(race.Enabled), "-o", bin+"/", "../cmd/...")
+	if !race.Enabled {
+		build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	}
+	if out, err := build.CombinedOutput(); err != nil {
+		log.Fatalf("%v\n%s", err, out)
+	}
+	for _, variable := range os.Environ() {
+		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "IOFWD_") {
+			os.Unsetenv(name)
+		}
+	}
+	os.Setenv(binVariable, bin)
+	os.Setenv("XDG_CONFIG_HOME", bin+"/config")
+	os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0")
+	code := m.Run()
+	os.RemoveAll(bin)
+	os.Exit(code)
+}
+
+// command prepares one of ours, or else a program on the path. It cannot outlive
+// the test.
+func command(t testing.TB, args ...string) *exec.Cmd {
+	if args[0] == "iofwd" || args[0] == "cnclient" {
+		args = append([]string{filepath.Join(bin, args[0])}, args[1:]...)
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 8*time.Minute)
+	t.Cleanup(cancel)
+	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
+	cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}, 5*time.Second
+	return cmd
+}
+
+// run returns the standard output of a program that must succeed.
+func run(t testing.TB, args ...string) string {
+	t.Helper()
+	var stdout, stderr bytes.Buffer
+	cmd := command(t, args...)
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	if err := cmd.Run(); err != nil {
+		t.Fatalf("%s: %v\n%.4000s%s", args, err, &stdout, &stderr)
+	}
+	return stdout.String()
+}
+
+// refused checks that a program fails with one line that holds text.
+func refused(t testing.TB, text string, args ...string) {
+	t.Helper()
+	var stderr bytes.Buffer
+	cmd := command(t, args...)
+	cmd.Stderr = &stderr
+	if out, _ := cmd.Output(); cmd.ProcessState.ExitCode() != 1 || len(out) > 0 || strings.Count(stderr.String(), "\n") != 1 || !strings.Contains(stderr.String(), text) {
+		t.Errorf("%s: %v with %q and %q; want one line with %q", args, cmd.ProcessState, out, &stderr, text)
+	}
+}
+
+func need(t testing.TB, programs ...string) {
+	t.Helper()
+	for _, program := range programs {
+		testbed.Need(t, program, testbed.Err(exec.LookPath(program)))
+	}
+}
+
+// A process runs in the background.
+type process struct {
+	t    testing.TB
+	cmd  *exec.Cmd
+	log  testbed.Log
+	done chan struct{}
+}
+
+func start(t testing.TB, cmd *exec.Cmd) *process {
+	t.Helper()
+	p := &process{t: t, cmd: cmd, done: make(chan struct{})}
+	cmd.Stderr = &p.log
+	testbed.OK(t, cmd.Start())
+	go func() {
+		defer close(p.done)
+		_ = cmd.Wait()
+	}()
+	t.Cleanup(func() {
+		p.kill()
+		if text := p.log.String(); strings.Contains(text, "DATA RACE") || strings.Contains(text, "panic:") || t.Failed() && text != "" {
+			t.Errorf("%s said:\n%.6000s", cmd.Args, text)
+		}
+	})
+	return p
+}
+
+func (p *process) signal(sig syscall.Signal) { _ = p.cmd.Process.Signal(sig) }
+
+func (p *process) kill() {
+	p.signal(syscall.SIGKILL)
+	<-p.done
+}
+
+// wait returns the exit status.
+func (p *process) wait() int {
+	<-p.done
+	return p.cmd.ProcessState.ExitCode()
+}
+
+func (p *process) terminate() int {
+	p.signal(syscall.SIGTERM)
+	return p.wait()
+}
+
+func (p *process) ended() bool {
+	select {
+	case <-p.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// await returns the submatches of a line of the log, or nil if the process ends
+// without writing it.
+func (p *process) await(pattern string) (match []string) {
+	p.t.Helper()
+	line := regexp.MustCompile(pattern)
+	testbed.Eventually(p.t, fmt.Sprintf("%s logs %s", p.cmd.Args, pattern), func() bool {
+		ended := p.ended()
+		match = line.FindStringSubmatch(p.log.String())
+		return match != nil || ended
+	})
+	return match
+}
+
+// staysUnder checks the most memory that the process has had resident.
+func (p *process) staysUnder(mib int) {
+	p.t.Helper()
+	status := testbed.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)))
+	peak := testbed.Must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))) >> 10
+	if p.t.Logf("at most %d MiB were resident", peak); peak >= mib && !race.Enabled {
+		p.t.Errorf("that is not under %d MiB", mib)
+	}
+}
+
+// A daemon is iofwd serve.
+type daemon struct {
+	*process
+	root, addr string
+	args       []string
+}
+
+func serve(t testing.TB, root string, flags ...string) *daemon {
+	return serveUnder(t, nil, root, flags...)
+}
+
+// serveUnder runs the daemon through a program that ends by executing it.
+func serveUnder(t testing.TB, wrapper []string, root string, flags ...string) *daemon {
+	t.Helper()
+	d := &daemon{process: &process{t: t}, root: root}
+	d.args = slices.Concat(wrapper, []string{bin + "/iofwd", "serve", "--root", root, "--listen", "127.0.0.1:0", "--cache", "16M"}, flags)
+	d.start()
+	d.args = append(d.args, "--listen", d.addr)
+	return d
+}
+
+func (d *daemon) start() {
+	d.t.Helper()
+	testbed.Eventually(d.t, "the port is free", func() bool { // for a moment, a connection may have it
+		d.process = start(d.t, command(d.t, d.args...))
+		match := d.await(`msg=serving .*address=(\S+) `)
+		if match != nil {
+			d.addr = match[1]
+		} else if !strings.Contains(d.log.String(), "address already in use") {
+			d.t.Fatalf("%s: %s", d.args, d.log.String())
+		}
+		return match != nil
+	})
+}
+
+func (d *daemon) restart() {
+	d.kill()
+	d.start()
+}
+
+func (d *daemon) status() (s ion.Status) {
+	d.t.Helper()
+	testbed.OK(d.t, json.Unmarshal([]byte(run(d.t, "iofwd", "status", "--json", "--ion", d.addr)), &s))
+	return s
+}
+
+// cn returns the command line of a cnclient command on this daemon.
+func (d *daemon) cn(args ...string) []string {
+	return append([]string{"cnclient", args[0], "--ion", d.addr}, args[1:]...)
+}
+
+func dial(t testing.TB, addresses string, opts ...client.Option) *client.Client {
+	t.Helper()
+	c, err := client.Dial(t.Context(), addresses, append([]client.Option{client.WithLogger(slog.New(slog.DiscardHandler)), client.WithTimeout(20 * time.Second)}, opts...)...)
+	testbed.OK(t, err)
+	t.Cleanup(func() { _ = c.Close() })
+	return c
+}
+
+// isolated reports whether the test runs in network and mount namespaces of its
+// own, where whatever it sets up vanishes with it. If not, it runs the test there.
+func isolated(t *testing.T) bool {
+	t.Helper()
+	const variable = "E2E_ISOLATED"
+	if os.Getenv(variable) != "" {
+		run(t, "ip", "link", "set", "lo", "up")
+		return true
+	}
+	need(t, "ip", "unshare")
+	unshare := []string{"unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"}
+	testbed.Need(t, "namespaces", command(t, append(unshare, "true")...).Run())
+	cmd := command(t, append(unshare, testbed.Must(os.Executable()), "-test.v", "-test.run=^"+t.Name()+"$",
+		fmt.Sprint("-full=", *full), fmt.Sprint("-seed=", *seed))...)
+	cmd.Env = append(os.Environ(), variable+"=1")
+	out, err := cmd.CombinedOutput()
+	switch {
+	case err != nil:
+		t.Fatalf("%v\n%s", err, out)
+	case bytes.Contains(out, []byte("--- SKIP: "+t.Name()+" ")):
+		t.Skipf("%s", out)
+	case !bytes.Contains(out, []byte("--- PASS: "+t.Name()+" ")):
+		t.Fatalf("the test did not run:\n%s", out)
+	}
+	t.Logf("%s", out)
+	return false
+}

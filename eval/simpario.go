@@ -1,0 +1,274 @@
+package eval
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/ioncache"
+)
+
+// Bounds of a SimParIO run.
+const (
+	maxRanks  = 4096
+	maxPsets  = 64
+	maxPhases = 10_000
+	maxPhase  = 4 << 30 // bytes that all ranks move in one phase
+)
+
+var errWrongBytes = errors.New("the bytes are wrong")
+
+// SimParIO alternates idle compute phases with I/O phases, in each of which every
+// rank writes one record of a shared file. Then the ranks read the file back in
+// the same way, from cold caches. Each rank has its own connection and no cache.
+type SimParIO struct {
+	Cluster
+	Ranks   int
+	Phases  int
+	Record  int64 // bytes
+	Compute time.Duration
+
+	// Variants names those to run. By default they are all but "plain".
+	Variants []string
+	// Progress, if set, is told the name of each variant as it begins.
+	Progress func(variant string)
+}
+
+type simVariant struct {
+	name     string
+	setup    nodeSetup
+	computes bool
+	optional bool
+}
+
+func (s *SimParIO) variants() ([]simVariant, error) {
+	full := ioncache.DefaultConfig(512<<20, 1<<20)
+	full.Reserve = true // as the daemon does
+	plain, blind := full.Plain(), full
+	blind.Depth = 0
+	all := []simVariant{
+		{name: "serial", setup: nodeSetup{workers: 1}, computes: true},
+		{name: "uncached", computes: true},
+		{name: "cached", setup: nodeSetup{cache: &full}, computes: true},
+		{name: "cached-no-compute", setup: nodeSetup{cache: &full}},
+		{name: "no-prefetch-no-compute", setup: nodeSetup{cache: &blind}},
+		{name: "plain", setup: nodeSetup{cache: &plain}, computes: true, optional: true},
+	}
+	if !s.embedded() { // they run as they were started
+		all = []simVariant{{name: "given", computes: true}, {name: "given-no-compute"}}
+	}
+	if len(s.Variants) == 0 {
+		return slices.DeleteFunc(all, func(v simVariant) bool { return v.optional }), nil
+	}
+	var names []string
+	for _, v := range all {
+		names = append(names, v.name)
+	}
+	var chosen []simVariant
+	for _, name := range s.Variants {
+		i := slices.Index(names, name)
+		if i < 0 {
+			return nil, fmt.Errorf("no variant is named %q (there are: %s)", name, strings.Join(names, ", "))
+		}
+		chosen = append(chosen, all[i])
+	}
+	return chosen, nil
+}
+
+// Check reports parameters that make no sense.
+func (s *SimParIO) Check() error {
+	switch {
+	case s.Ranks < 1 || s.Ranks > maxRanks:
+		return fmt.Errorf("the number of ranks must be from 1 to %d, not %d", maxRanks, s.Ranks)
+	case s.psets() < 1 || s.psets() > min(s.Ranks, maxPsets):
+		return fmt.Errorf("the number of psets must be from 1 to %d for %d ranks, not %d", min(s.Ranks, maxPsets), s.Ranks, s.psets())
+	case s.Phases < 1 || s.Phases > maxPhases:
+		return fmt.Errorf("the number of phases must be from 1 to %d, not %d", maxPhases, s.Phases)
+	case s.Record < 1 || s.Record > maxPhase/int64(s.Ranks):
+		return fmt.Errorf("a record must have from 1 to %d bytes for %d ranks, not %d", maxPhase/int64(s.Ranks), s.Ranks, s.Record)
+	}
+	_, err := s.variants()
+	return err
+}
+
+// Run measures one variant after another. If bytes turn out wrong, it returns
+// the results so far, that variant's included, and an error.
+func (s *SimParIO) Run(ctx context.Context) ([]Result, error) {
+	if err := s.Check(); err != nil {
+		return nil, err
+	}
+	variants, _ := s.variants() // checked
+	var results []Result
+	for _, v := range variants {
+		if s.Progress != nil {
+			s.Progress(v.name)
+		}
+		result, err := s.measure(ctx, v)
+		if result.Verified = err == nil; result.Verified || errors.Is(err, errWrongBytes) {
+			results = append(results, result)
+		}
+		if err != nil {
+			return results, fmt.Errorf("variant %s: %w", v.name, err)
+		}
+	}
+	return results, nil
+}
+
+// A simRun is one variant under way.
+type simRun struct {
+	*SimParIO
+	site    *site
+	name    string
+	compute time.Duration
+
+	// Record i is noise[8×i:], so no two are alike and none takes time to make.
+	noise []byte
+}
+
+func (r *simRun) record(i int) []byte { return r.noise[8*i:][:r.Record] }
+
+func (s *SimParIO) measure(ctx context.Context, v simVariant) (result Result, err error) {
+	r := &simRun{SimParIO: s, name: "simpario-" + rand.Text(), noise: make([]byte, int(s.Record)+8*s.Ranks*s.Phases)}
+	_, _ = rand.Read(r.noise) // never fails
+	if v.computes {
+		r.compute = s.Compute
+	}
+	result = Result{
+		Variant: v.name, Ranks: s.Ranks, Psets: s.psets(), Bytes: s.Record * int64(s.Ranks*s.Phases),
+		Compute: r.compute.Seconds() * float64(s.Phases),
+	}
+	if s.embedded() {
+		result.Emulated = s.Emulate
+	}
+	if r.site, err = s.open(v.setup); err != nil {
+		return result, err
+	}
+	defer func() { err = cmp.Or(err, r.site.remove(context.WithoutCancel(ctx), r.name), r.site.close()) }()
+
+	writes, err := r.pass(ctx, os.O_WRONLY|os.O_CREATE, func(f *client.File, _, i int) error {
+		_, err := f.WriteAt(r.record(i), int64(i)*s.Record)
+		return err
+	}, nil)
+	result.Write, result.Close, result.BackendWrites = writes.calls.Seconds(), writes.closing.Seconds(), writes.backend.Writes
+	if err != nil {
+		return result, err
+	}
+	// The file is checked before anything is drained: close alone must do.
+	if err := r.site.inspect(ctx, r.name, r.checkFile); err != nil {
+		return result, err
+	}
+	if err := r.site.chill(); err != nil {
+		return result, err
+	}
+
+	bufs := slices.Collect(slices.Chunk(make([]byte, s.Record*int64(s.Ranks)), int(s.Record)))
+	reads, err := r.pass(ctx, os.O_RDONLY, func(f *client.File, rank, i int) error {
+		_, err := f.ReadAt(bufs[rank], int64(i)*s.Record)
+		return err
+	}, func(rank, i int) error { return r.checkRecord("as read back", i, bufs[rank]) })
+	result.Read, result.BackendReads = reads.calls.Seconds(), reads.backend.Reads
+	return result, err
+}
+
+func (r *simRun) checkRecord(where string, i int, got []byte) error {
+	if !bytes.Equal(got, r.record(i)) {
+		return fmt.Errorf("%w in record %d %s", errWrongBytes, i, where)
+	}
+	return nil
+}
+
+func (r *simRun) checkFile(file io.Reader) error {
+	got := make([]byte, r.Record)
+	for i := range r.Ranks * r.Phases {
+		n, err := io.ReadFull(file, got)
+		if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
+			return err
+		}
+		if err := r.checkRecord("of the file", i, got[:n]); err != nil {
+			return err
+		}
+	}
+	if n, _ := file.Read(got); n > 0 {
+		return fmt.Errorf("%w: the file is too long", errWrongBytes)
+	}
+	return nil
+}
+
+type simPass struct {
+	calls, closing time.Duration
+	backend        ion.BackendStats
+}
+
+// pass opens the file on every rank, runs the phases and closes it. Call moves
+// record i, and check, if set, looks at it outside the measured time.
+func (r *simRun) pass(ctx context.Context, flag int, call func(f *client.File, rank, i int) error, check func(rank, i int) error) (p simPass, err error) {
+	before, err := r.site.backend(ctx)
+	if err != nil {
+		return p, err
+	}
+	clients, files := make([]*client.Client, r.Ranks), make([]*client.File, r.Ranks)
+	defer func() {
+		for _, c := range clients {
+			if c != nil {
+				err = cmp.Or(err, c.Close())
+			}
+		}
+	}()
+	for rank := range r.Ranks {
+		if clients[rank], err = r.site.dial(ctx, rank, r.Ranks, client.WithCache(0)); err != nil {
+			return p, err
+		}
+		f, err := clients[rank].OpenFile(ctx, r.name, flag, 0o600)
+		if err != nil {
+			return p, err
+		}
+		files[rank] = f.WithContext(ctx)
+	}
+	for phase := range r.Phases {
+		select {
+		case <-time.After(r.compute):
+		case <-ctx.Done():
+			return p, ctx.Err()
+		}
+		first := phase * r.Ranks
+		if err := r.together(&p.calls, func(rank int) error { return call(files[rank], rank, first+rank) }); err != nil {
+			return p, err
+		}
+		for rank := 0; check != nil && rank < r.Ranks; rank++ {
+			if err := check(rank, first+rank); err != nil {
+				return p, err
+			}
+		}
+	}
+	if err := r.together(&p.closing, func(rank int) error { return files[rank].Close() }); err != nil {
+		return p, err
+	}
+	after, err := r.site.backend(ctx)
+	p.backend.Reads, p.backend.Writes = after.Reads-before.Reads, after.Writes-before.Writes
+	return p, err
+}
+
+// together runs do on every rank at once, and adds the time until the last is
+// done to total.
+func (r *simRun) together(total *time.Duration, do func(rank int) error) error {
+	var group errgroup.Group
+	began := time.Now()
+	for rank := range r.Ranks {
+		group.Go(func() error { return do(rank) })
+	}
+	err := group.Wait()
+	*total += time.Since(began)
+	return err
+}
