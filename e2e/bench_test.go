@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -21,49 +22,59 @@ func benchNode(b *testing.B) *daemon {
 	return d
 }
 
+type recordFile interface {
+	io.WriterAt
+	Sync() error
+	Close() error
+}
+
 // BenchmarkInterleavedKiB has two writers fill a file with alternate records of
-// 1 KiB, from dialling to the end of close, without and with level 1. They are
-// either two files of one client, as on one node, or two clients.
+// 1 KiB, from open to close: without level 1, with it, and straight on the back
+// end. They share one client, as on one node, or have one each.
 func BenchmarkInterleavedKiB(b *testing.B) {
-	const writers, size, record = 2, 128 << 20, 1 << 10
+	const writers, size, record, flags = 2, 128 << 20, 1 << 10, os.O_WRONLY | os.O_CREATE
 	node, data := benchNode(b), testbed.Noise(1, size)
-	run := func(clients int, cache int64) time.Duration {
+	fill := func(open func(writer int) recordFile) time.Duration {
 		began := time.Now()
-		var all []*client.Client
-		for range clients {
-			all = append(all, dial(b, node.addr, client.WithCache(cache)))
-		}
 		var group errgroup.Group
 		for w := range writers {
-			f := testbed.Must(all[w%clients].OpenFile(b.Context(), "f", os.O_WRONLY|os.O_CREATE, 0o644))
+			f := open(w)
 			group.Go(func() error {
 				for offset := w * record; offset < size; offset += writers * record {
 					if _, err := f.WriteAt(data[offset:][:record], int64(offset)); err != nil {
 						return err
 					}
 				}
-				return f.Close()
+				return errors.Join(f.Sync(), f.Close())
 			})
 		}
 		testbed.OK(b, group.Wait())
 		took := time.Since(began)
 		testbed.Holds(b, node.root+"/f", data)
-		testbed.OK(b, all[0].Remove(b.Context(), "f"))
-		for _, c := range all {
-			testbed.OK(b, c.Close())
-		}
+		testbed.OK(b, os.Remove(node.root+"/f"))
 		return took
+	}
+	forward := func(clients int, cache int64) time.Duration {
+		var all []*client.Client
+		for range clients {
+			all = append(all, dial(b, node.addr, client.WithCache(cache)))
+			defer all[len(all)-1].Close()
+		}
+		return fill(func(w int) recordFile { return testbed.Must(all[w%clients].OpenFile(b.Context(), "f", flags, 0o644)) })
 	}
 	for clients := 1; clients <= writers; clients++ {
 		b.Run(fmt.Sprintf("clients=%d", clients), func(b *testing.B) {
-			var without, with time.Duration
+			var without, with, native time.Duration
 			for b.Loop() {
-				without, with = without+run(clients, 0), with+run(clients, client.DefaultCache)
+				without += forward(clients, 0)
+				with += forward(clients, client.DefaultCache)
+				native += fill(func(int) recordFile { return testbed.Must(os.OpenFile(node.root+"/f", flags, 0o644)) })
 			}
 			mib := float64(b.N) * size / (1 << 20)
 			b.ReportMetric(mib/without.Seconds(), "MiB/s-without")
 			b.ReportMetric(mib/with.Seconds(), "MiB/s-with")
-			b.ReportMetric(without.Seconds()/with.Seconds(), "ratio")
+			b.ReportMetric(mib/native.Seconds(), "MiB/s-native")
+			b.ReportMetric(without.Seconds()/with.Seconds(), "with/without")
 		})
 	}
 }

@@ -46,6 +46,7 @@ type block struct {
 	lastWrite uint64      // the number of the latest write
 	dirtyAt   time.Time   // of the oldest dirty byte
 	urgent    bool        // to be written back whatever the policy says
+	passed    bool        // its writer has moved on, so it counts as full
 	shares    shares      // whose the dirty bytes are
 	inFlight  shares      // and the flying ones
 	below     zoidfs.Span // the writes below that carried kept and sealing
@@ -142,14 +143,14 @@ func (c *Cache) place(b *block) {
 		c.noteHeld(b)
 	}
 	if b.dirty.empty() {
-		b.urgent = false
+		b.urgent, b.passed = false, false
 	}
 	var list *dlist.List[block]
 	switch {
 	case !b.flying.empty():
 	case b.urgent:
 		list = &c.flusher.urgent
-	case len(b.dirty.Set) == 1 && b.dirty.Set[0] == b.whole():
+	case b.passed || len(b.dirty.Set) == 1 && b.dirty.Set[0] == b.whole():
 		list = &c.flusher.full
 	case !b.dirty.empty():
 		list = &c.flusher.partial

@@ -175,3 +175,14 @@ func TestBytesOutlastAnOutageThatNobodyWaitsOut(t *testing.T) {
 	r.tap.Fail("Write", zoidfs.ErrUnreachable)
 	r.commitGives(h, r.fill(h, 1), zoidfs.ErrUnreachable)
 }
+
+func TestBlocksThatAWriterHasPassedLeaveHalfFilled(t *testing.T) {
+	cfg := full(64)
+	cfg.Marks.MaxAge = time.Hour
+	r, _ := twoLevels(t, cfg, plain(64))
+	h := r.open("f")
+	for offset := 0; offset < 10*block; offset += 512 {
+		r.write(h, offset, make([]byte, 256))
+	}
+	r.until("all but the last two have left", func(s ioncache.Stats) bool { return s.WrittenBack == 8*block/2 && s.Dirty == 2 })
+}

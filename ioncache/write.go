@@ -141,6 +141,7 @@ func (c *Cache) soil(b *block, r extent.Range, lease *zoidfs.Lease, now time.Tim
 	b.lastWrite = c.ledger.Next()
 	if b.dirty.empty() {
 		b.dirty.first, b.dirtyAt = b.lastWrite, now
+		c.pass(f, b.index)
 	}
 	b.valid.Add(r)
 	b.dirty.Add(r)
@@ -152,4 +153,17 @@ func (c *Cache) soil(b *block, r extent.Range, lease *zoidfs.Lease, now time.Tim
 	f.ownEnd, f.ownTime, f.version = max(f.ownEnd, end), now, 0
 	f.size = max(f.size, end)
 	return b.lastWrite
+}
+
+// pass follows a writer's arrival in the block at index. One that shares a file
+// with other nodes never fills a block, so across a network a block counts as
+// full once the writer is two further on. The level below joins the pieces.
+func (c *Cache) pass(f *file, index int64) {
+	if !c.cfg.Retain {
+		return
+	}
+	if behind := f.held[index-2]; behind != nil && f.held[index-1] != nil && behind.dirty.Bytes() >= len(behind.data)/16 {
+		behind.passed = true
+		c.place(behind)
+	}
 }
