@@ -87,7 +87,8 @@ func Dial(ctx context.Context, addresses string, opts ...Option) (*Client, error
 // once, the errors of files that were closed behind.
 func (c *Client) Drain(ctx context.Context) error { return c.stack().Drain(ctx) }
 
-// Close drains and disconnects. Files that are still open stop working.
+// Close drains and disconnects. It fails if a file that was closed behind has,
+// even if Drain has said so. Files that are still open stop working.
 func (c *Client) Close() error { return c.stack().Close(context.Background()) }
 
 // Stats returns the levels and counters of the cache. They are zero without one.

@@ -34,7 +34,7 @@ var (
 	bin = os.Getenv(binVariable)
 )
 
-const binVariable = "E2E_BIN"
+const binVariable, isolatedVariable = "E2E_BIN", "E2E_ISOLATED"
 
 func TestMain(m *testing.M) {
 	if bin != "" { // this is a copy, in namespaces of its own
@@ -52,6 +52,9 @@ func TestMain(m *testing.M) {
 		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "IOFWD_") {
 			os.Unsetenv(name)
 		}
+	}
+	if err := os.Chmod(bin, 0o755); err != nil { // some tests run as another user
+		log.Fatal(err)
 	}
 	os.Setenv(binVariable, bin)
 	os.Setenv("XDG_CONFIG_HOME", bin+"/config")
@@ -124,7 +127,7 @@ func start(t testing.TB, cmd *exec.Cmd) *process {
 	t.Cleanup(func() {
 		p.kill()
 		if text := p.log.String(); strings.Contains(text, "DATA RACE") || strings.Contains(text, "panic:") || t.Failed() && text != "" {
-			t.Errorf("%s said:\n%.6000s", cmd.Args, text)
+			t.Errorf("%s said:\n%.1500s", cmd.Args, text)
 		}
 	})
 	return p
@@ -215,6 +218,20 @@ func (d *daemon) start() {
 	})
 }
 
+// standby returns a function that does what start does, but without forking. A
+// child would close this process's files, which on a mount waits for a daemon.
+func (d *daemon) standby() func() {
+	cmd := command(d.t, append([]string{"sh", "-c", `read -r go; exec "$@"`, "sh"}, d.args...)...)
+	gate := testbed.Must(cmd.StdinPipe())
+	next := start(d.t, cmd)
+	return func() {
+		d.process = next
+		if testbed.OK(d.t, gate.Close()); d.await("msg=serving") == nil {
+			d.t.Fatalf("%s: %s", d.args, d.log.String())
+		}
+	}
+}
+
 func (d *daemon) restart() {
 	d.kill()
 	d.start()
@@ -243,17 +260,16 @@ func dial(t testing.TB, addresses string, opts ...client.Option) *client.Client 
 // own, where whatever it sets up vanishes with it. If not, it runs the test there.
 func isolated(t *testing.T) bool {
 	t.Helper()
-	const variable = "E2E_ISOLATED"
-	if os.Getenv(variable) != "" {
+	if os.Getenv(isolatedVariable) != "" {
 		run(t, "ip", "link", "set", "lo", "up")
 		return true
 	}
 	need(t, "ip", "unshare")
-	unshare := []string{"unshare", "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"}
+	unshare := []string{"unshare", "--net", "--mount", "--uts", "--pid", "--fork", "--kill-child", "--mount-proc"}
 	testbed.Need(t, "namespaces", command(t, append(unshare, "true")...).Run())
-	cmd := command(t, append(unshare, testbed.Must(os.Executable()), "-test.v", "-test.run=^"+t.Name()+"$",
+	cmd := command(t, append(unshare, testbed.Must(os.Executable()), "-test.v", "-test.run=^"+t.Name()+"$"+subtests(),
 		fmt.Sprint("-full=", *full), fmt.Sprint("-seed=", *seed))...)
-	cmd.Env = append(os.Environ(), variable+"=1")
+	cmd.Env = append(os.Environ(), isolatedVariable+"=1")
 	out, err := cmd.CombinedOutput()
 	switch {
 	case err != nil:
@@ -265,4 +281,10 @@ func isolated(t *testing.T) bool {
 	}
 	t.Logf("%s", out)
 	return false
+}
+
+// subtests returns the part of -run that chooses among them.
+func subtests() string {
+	pattern := flag.Lookup("test.run").Value.String()
+	return pattern[len(strings.Split(pattern, "/")[0]):]
 }

@@ -1,7 +1,9 @@
 package forward
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/iofwd/iofwd/internal/dlist"
@@ -149,7 +151,7 @@ func (c *Client) start(ctx context.Context, k *call) error {
 func (c *Client) send(ctx context.Context, k *call) error {
 	l, err := c.admit(ctx, k)
 	if err != nil {
-		if k.session != 0 && !k.req.repeatable() && ctx.Err() == nil && err != zoidfs.ErrUnknownOutcome { //nolint:errorlint // as admit returns it
+		if k.doubt() != nil && errors.Is(err, zoidfs.ErrUnreachable) {
 			err = fmt.Errorf("%w; whether the call took effect is unknown", err)
 		}
 		c.mu.Unlock()
@@ -172,6 +174,15 @@ func (c *Client) send(ctx context.Context, k *call) error {
 	return nil
 }
 
+// doubt returns an error if k may have been done, and another session must not do
+// it again.
+func (k *call) doubt() error {
+	if k.session != 0 && !k.req.repeatable() {
+		return zoidfs.ErrUnknownOutcome
+	}
+	return nil
+}
+
 // admit waits for a connection and for credit on it.
 func (c *Client) admit(ctx context.Context, k *call) (*link, error) {
 	for {
@@ -180,8 +191,10 @@ func (c *Client) admit(ctx context.Context, k *call) (*link, error) {
 		case c.failure != nil:
 			return nil, c.failure
 		case l == nil:
-		case k.session != 0 && k.session != c.session && !k.req.repeatable():
-			return nil, zoidfs.ErrUnknownOutcome
+		case !allows(ctx, c.session):
+			return nil, cmp.Or(k.doubt(), zoidfs.ErrLost)
+		case k.session != c.session && k.doubt() != nil:
+			return nil, k.doubt()
 		case c.abandoned > 0 && k.req.op.mutates(): // or one of those might land after it
 		case l.take(k):
 			return l, nil

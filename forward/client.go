@@ -31,9 +31,6 @@ type ClientOptions struct {
 	// Timeout is how long calls wait while no node answers. After that they
 	// fail with zoidfs.ErrUnreachable until one does.
 	Timeout time.Duration
-	// OnSession, if set, is called in a goroutine of its own when a session has
-	// replaced an earlier one, whose locks are gone.
-	OnSession func()
 	// Logger hears when a node is lost and when one is found. It may be nil.
 	Logger *slog.Logger
 }
@@ -57,6 +54,7 @@ type Client struct {
 	link      *link         // nil while there is no connection
 	changed   chan struct{} // closed when any of these fields changes
 	session   uint64
+	grace     time.Time
 	wrote     bool  // a mutation has been sent in this session
 	abandoned int   // mutations in flight whose callers have left
 	failure   error // what calls fail with: no node answers, or Close
@@ -161,6 +159,9 @@ func (c *Client) announce() {
 	c.changed = make(chan struct{})
 }
 
+// maxPause is the longest time between two rounds of trying to reconnect.
+func maxPause(lease time.Duration) time.Duration { return min(lease/20, time.Second) }
+
 // reconnect returns a connection to replace old, or nil after Close.
 func (c *Client) reconnect(old *link) *link {
 	// The old node may store this client's writes until a lease after the last
@@ -185,7 +186,7 @@ func (c *Client) reconnect(old *link) *link {
 	})
 	defer giveUp.Stop()
 
-	for pause := 2 * time.Millisecond; ; pause = min(2*pause, old.lease/10, time.Second) {
+	for pause := 2 * time.Millisecond; ; pause = min(2*pause, maxPause(old.lease)) {
 		for i := range c.opts.Addresses {
 			if i > 0 && time.Now().Before(fenced) {
 				break
@@ -222,9 +223,7 @@ func (c *Client) adopt(l *link) bool {
 	}
 	if l.welcome.session != c.session {
 		c.session, c.wrote = l.welcome.session, false
-		if c.opts.OnSession != nil {
-			go c.opts.OnSession()
-		}
+		c.grace = time.Now().Add(2 * maxPause(l.lease))
 	}
 	c.link, c.failure = l, nil
 	c.announce()
@@ -237,6 +236,44 @@ func (c *Client) Session() uint64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.session
+}
+
+// AwaitSession waits until the session is another than old, and returns it.
+func (c *Client) AwaitSession(old uint64) (uint64, error) {
+	for {
+		c.mu.Lock()
+		session, changed := c.session, c.changed
+		c.mu.Unlock()
+		if session != old {
+			return session, nil
+		}
+		select {
+		case <-changed:
+		case <-c.life.Done():
+			return 0, errClientClosed
+		}
+	}
+}
+
+// Grace returns how long it may still take the node's other clients to find it
+// again, after this one has, and to take back their locks.
+func (c *Client) Grace() time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return max(time.Until(c.grace), 0)
+}
+
+type sessionKey struct{}
+
+// InSession returns a context whose calls are made in the given session, which
+// holds the locks that they rely on, or else fail with [zoidfs.ErrLost].
+func InSession(ctx context.Context, session uint64) context.Context {
+	return context.WithValue(ctx, sessionKey{}, session)
+}
+
+func allows(ctx context.Context, session uint64) bool {
+	only, ok := ctx.Value(sessionKey{}).(uint64)
+	return !ok || only == session
 }
 
 // Close ends the session and all calls. The node still stores the writes that it

@@ -19,8 +19,8 @@ func (b *Backend) enter(at zoidfs.Name) (*descriptor, error) {
 }
 
 // look returns the attributes at a name in dir, and learns the handle.
-func (b *Backend) look(dir *descriptor, name string) (zoidfs.Attr, error) {
-	attr, err := b.identify(dir.fd, name, 0)
+func (b *Backend) look(dir *descriptor, name string, flags int) (zoidfs.Attr, error) {
+	attr, err := b.identify(dir.fd, name, flags)
 	if err == nil {
 		b.names.Learn(zoidfs.Name{Dir: dir.handle, Name: name}, &attr)
 	}
@@ -41,7 +41,12 @@ func (b *Backend) Lookup(ctx context.Context, from zoidfs.Handle, names ...strin
 		if err != nil {
 			return nil, err
 		}
-		attr, err := b.look(dir, name)
+		attr, err := b.look(dir, name, 0)
+		if err == nil && !attr.IsDir() && !b.isLocal(dir) {
+			// The file system's client may have answered from memory, about a
+			// file that another node has written or replaced.
+			attr, err = b.look(dir, name, unix.AT_STATX_FORCE_SYNC)
+		}
 		b.release(dir)
 		if err != nil {
 			return nil, err
@@ -121,7 +126,7 @@ func (b *Backend) make(ctx context.Context, at zoidfs.Name, token uint32, call f
 		return zoidfs.Attr{}, err
 	}
 	stamp(dir.fd, at.Name, unix.AT_SYMLINK_NOFOLLOW, token)
-	return b.look(dir, at.Name)
+	return b.look(dir, at.Name, 0)
 }
 
 // Mkdir implements [zoidfs.FS].
@@ -208,7 +213,7 @@ func (b *Backend) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs
 		return fail(err)
 	}
 	defer b.release(toDir)
-	moved, err := b.look(fromDir, from.Name)
+	moved, err := b.look(fromDir, from.Name, 0)
 	if err != nil {
 		return fail(err)
 	}

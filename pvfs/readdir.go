@@ -43,7 +43,7 @@ func (b *Backend) ReadDir(ctx context.Context, h zoidfs.Handle, cookie uint64, l
 	}
 	entries := listed[:0]
 	for _, e := range listed {
-		if e.Attr, err = b.look(dir, e.Name); err == nil {
+		if e.Attr, err = b.look(dir, e.Name, 0); err == nil {
 			entries = append(entries, e)
 		} else if !errors.Is(err, unix.ENOENT) {
 			return nil, false, err

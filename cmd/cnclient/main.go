@@ -26,7 +26,7 @@ func main() {
 		Use:  "cnclient",
 		Long: "cnclient runs on a compute node. It reaches the files that an I/O node exports,\nwhose paths are written " + scheme + "/path.",
 	}
-	root.AddCommand(cpCommand(), catCommand(), lsCommand(), statCommand(), rmCommand(), mkdirCommand(), mvCommand(), benchCommand())
+	root.AddCommand(mountCommand(), drainCommand(), cpCommand(), catCommand(), lsCommand(), statCommand(), rmCommand(), mkdirCommand(), mvCommand(), benchCommand())
 	cli.Main(root)
 }
 

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"runtime/debug"
 	"syscall"
 	"time"
@@ -127,10 +126,7 @@ func (f *serveFlags) cacheConfig(lowGiven bool) (*ioncache.Config, error) {
 }
 
 func serve(cfg ion.Config, keyFile string) error {
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, syscall.SIGTERM, syscall.SIGINT)
-	// Neither a closed terminal nor a closed log may cost what is cached.
-	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE)
+	signals := cli.StopSignals()
 	if os.Getenv("GOMEMLIMIT") == "" {
 		limit := int64(heapLimit)
 		if cfg.Cache != nil {

@@ -93,7 +93,7 @@ func (r *FS) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoi
 	}
 	var created bool
 	attr, err := r.make(ctx, at, func() (attr zoidfs.Attr, err error) {
-		attr, created, err = r.Remote.Create(ctx, at, how)
+		attr, created, err = r.Client.Create(ctx, at, how)
 		return attr, err
 	}, ours)
 	return attr, err == nil && (created || how.Exclusive), err
@@ -102,12 +102,12 @@ func (r *FS) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoi
 // Mkdir implements [zoidfs.FS].
 func (r *FS) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
 	ours := claim(&how, syscall.S_IFDIR)
-	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Remote.Mkdir(ctx, at, how) }, ours)
+	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Client.Mkdir(ctx, at, how) }, ours)
 }
 
 // Symlink implements [zoidfs.FS].
 func (r *FS) Symlink(ctx context.Context, at zoidfs.Name, target string) (zoidfs.Attr, error) {
-	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Remote.Symlink(ctx, at, target) }, func(attr *zoidfs.Attr) error {
+	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Client.Symlink(ctx, at, target) }, func(attr *zoidfs.Attr) error {
 		if !attr.IsSymlink() {
 			return syscall.EEXIST
 		}
@@ -121,7 +121,7 @@ func (r *FS) Symlink(ctx context.Context, at zoidfs.Name, target string) (zoidfs
 
 // Link implements [zoidfs.FS].
 func (r *FS) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zoidfs.Attr, error) {
-	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Remote.Link(ctx, h, at) }, func(attr *zoidfs.Attr) error {
+	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Client.Link(ctx, h, at) }, func(attr *zoidfs.Attr) error {
 		if attr.Handle != h {
 			return syscall.EEXIST
 		}
@@ -155,7 +155,7 @@ func (r *FS) Remove(ctx context.Context, at zoidfs.Name, dir bool) (u zoidfs.Unl
 		return u, err
 	}
 	err = r.once(ctx, func() (err error) {
-		u, err = r.Remote.Remove(ctx, at, dir)
+		u, err = r.Client.Remove(ctx, at, dir)
 		return err
 	}, func() (bool, error) {
 		// It is not called gone: somebody else may have moved it away.
@@ -180,7 +180,7 @@ func (r *FS) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.Rena
 	r.moving[&to] = subject.Handle
 	r.mu.Unlock()
 	err = r.once(ctx, func() (err error) {
-		moved, u, err = r.Remote.Rename(ctx, from, to, flags)
+		moved, u, err = r.Client.Rename(ctx, from, to, flags)
 		return err
 	}, func() (bool, error) {
 		moved = subject.Handle
@@ -213,15 +213,17 @@ func (r *FS) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offset i
 		before = p.size
 	}
 	r.mu.Unlock()
-	err = r.once(ctx, func() (err error) {
-		offset, err = r.Remote.Append(ctx, h, data)
-		return err
+	err = r.once(ctx, func() error {
+		return r.change(ctx, h, func(ctx context.Context) (err error) {
+			offset, err = r.Client.Append(ctx, h, data)
+			return err
+		})
 	}, func() (bool, error) {
 		if attr, err := r.GetAttr(ctx, h, zoidfs.Revalidate); err != nil || attr.Size != before {
 			return false, zoidfs.ErrUnknownOutcome
 		}
 		return false, nil
-	}, h)
+	})
 	if err == nil {
 		r.noteSize(h, offset+int64(len(data)))
 	}

@@ -1,7 +1,7 @@
 // Package recovery hides from its callers that an I/O node has restarted or been
-// replaced. It teaches handles to a node that does not know them, and works out
-// what became of calls that were in flight. Lost writes and locks are the
-// business of the layers above it.
+// replaced. It teaches handles to a node that does not know them, works out what
+// became of calls that were in flight, and takes locks again. Lost writes are the
+// business of the cache above it.
 package recovery
 
 import (
@@ -10,6 +10,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/nametab"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -17,16 +18,9 @@ import (
 // maxHandles bounds the handles whose names are remembered without being in use.
 const maxHandles = 1 << 15
 
-// A Remote is an FS across a network.
-type Remote interface {
-	zoidfs.FS
-	// Session changes whenever the other side has forgotten this client.
-	Session() uint64
-}
-
-// FS wraps a Remote. Calls that need no recovery pass straight through.
+// FS wraps a connection. Calls that need no recovery pass straight through.
 type FS struct {
-	Remote
+	*forward.Client
 
 	// Names holds where handles were seen. Pinning one there keeps it usable
 	// after a restart unless another client moves the file; FS.Pin covers that.
@@ -35,6 +29,7 @@ type FS struct {
 	mu     sync.Mutex
 	pins   map[zoidfs.Handle]*pin
 	moving map[*zoidfs.Name]zoidfs.Handle // the targets of renames in flight
+	locked map[zoidfs.Handle]*lockedFile
 }
 
 type pin struct {
@@ -47,12 +42,15 @@ type pin struct {
 
 var _ zoidfs.Pinner = (*FS)(nil)
 
-// New wraps remote.
-func New(remote Remote) *FS {
-	return &FS{
-		Remote: remote, Names: nametab.New(maxHandles),
+// New wraps remote, until that is closed.
+func New(remote *forward.Client) *FS {
+	r := &FS{
+		Client: remote, Names: nametab.New(maxHandles),
 		pins: map[zoidfs.Handle]*pin{}, moving: map[*zoidfs.Name]zoidfs.Handle{},
+		locked: map[zoidfs.Handle]*lockedFile{},
 	}
+	go r.reclaimAfterEachLoss(remote.Session())
+	return r
 }
 
 // Pin implements [zoidfs.Pinner]. A pinned file that is no longer at its name is
@@ -108,7 +106,7 @@ func (r *FS) retrySearching(ctx context.Context, search effort, call func() erro
 // GetAttr implements [zoidfs.FS].
 func (r *FS) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (attr zoidfs.Attr, err error) {
 	err = r.retry(ctx, func() (err error) {
-		attr, err = r.Remote.GetAttr(ctx, h, check)
+		attr, err = r.Client.GetAttr(ctx, h, check)
 		return err
 	}, h)
 	if err == nil {
@@ -119,10 +117,10 @@ func (r *FS) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (
 
 // SetAttr implements [zoidfs.FS].
 func (r *FS) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (attr zoidfs.Attr, err error) {
-	err = r.retry(ctx, func() (err error) {
-		attr, err = r.Remote.SetAttr(ctx, h, set)
+	err = r.change(ctx, h, func(ctx context.Context) (err error) {
+		attr, err = r.Client.SetAttr(ctx, h, set)
 		return err
-	}, h)
+	})
 	return attr, err
 }
 
@@ -133,7 +131,7 @@ func (r *FS) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) ([]
 
 func (r *FS) lookup(ctx context.Context, search effort, dir zoidfs.Handle, names ...string) (attrs []zoidfs.Attr, err error) {
 	err = r.retrySearching(ctx, search, func() (err error) {
-		attrs, err = r.Remote.Lookup(ctx, dir, names...)
+		attrs, err = r.Client.Lookup(ctx, dir, names...)
 		return err
 	}, dir)
 	for i, parent := 0, dir; i < len(attrs); i++ {
@@ -146,7 +144,7 @@ func (r *FS) lookup(ctx context.Context, search effort, dir zoidfs.Handle, names
 // ReadDir implements [zoidfs.FS].
 func (r *FS) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) (entries []zoidfs.DirEntry, end bool, err error) {
 	err = r.retry(ctx, func() (err error) {
-		entries, end, err = r.Remote.ReadDir(ctx, dir, cookie, limit)
+		entries, end, err = r.Client.ReadDir(ctx, dir, cookie, limit)
 		return err
 	}, dir)
 	for i := range entries {
@@ -158,7 +156,7 @@ func (r *FS) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limi
 // Readlink implements [zoidfs.FS].
 func (r *FS) Readlink(ctx context.Context, h zoidfs.Handle) (target string, err error) {
 	err = r.retry(ctx, func() (err error) {
-		target, err = r.Remote.Readlink(ctx, h)
+		target, err = r.Client.Readlink(ctx, h)
 		return err
 	}, h)
 	return target, err
@@ -167,7 +165,7 @@ func (r *FS) Readlink(ctx context.Context, h zoidfs.Handle) (target string, err 
 // Read implements [zoidfs.FS].
 func (r *FS) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (n int64, err error) {
 	err = r.retry(ctx, func() (err error) {
-		n, err = r.Remote.Read(ctx, h, req)
+		n, err = r.Client.Read(ctx, h, req)
 		return err
 	}, h)
 	return n, err
@@ -175,22 +173,22 @@ func (r *FS) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (n int64
 
 // Write implements [zoidfs.FS].
 func (r *FS) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (receipt zoidfs.Receipt, err error) {
-	err = r.retry(ctx, func() (err error) {
-		receipt, err = r.Remote.Write(ctx, h, req)
+	err = r.change(ctx, h, func(ctx context.Context) (err error) {
+		receipt, err = r.Client.Write(ctx, h, req)
 		return err
-	}, h)
+	})
 	return receipt, err
 }
 
 // Commit implements [zoidfs.FS].
 func (r *FS) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span) error {
-	return r.retry(ctx, func() error { return r.Remote.Commit(ctx, h, mine) }, h)
+	return r.retry(ctx, func() error { return r.Client.Commit(ctx, h, mine) }, h)
 }
 
 // Resize implements [zoidfs.FS].
 func (r *FS) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	r.noteSize(h, -1)
-	err := r.retry(ctx, func() error { return r.Remote.Resize(ctx, h, size) }, h)
+	err := r.change(ctx, h, func(ctx context.Context) error { return r.Client.Resize(ctx, h, size) })
 	if err == nil {
 		r.noteSize(h, size)
 	}
@@ -200,17 +198,8 @@ func (r *FS) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 // StatFS implements [zoidfs.FS].
 func (r *FS) StatFS(ctx context.Context, h zoidfs.Handle) (st zoidfs.StatFS, err error) {
 	err = r.retry(ctx, func() (err error) {
-		st, err = r.Remote.StatFS(ctx, h)
+		st, err = r.Client.StatFS(ctx, h)
 		return err
 	}, h)
 	return st, err
-}
-
-// Lock implements [zoidfs.FS].
-func (r *FS) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (conflict zoidfs.Lock, err error) {
-	err = r.retry(ctx, func() (err error) {
-		conflict, err = r.Remote.Lock(ctx, h, lock)
-		return err
-	}, h)
-	return conflict, err
 }

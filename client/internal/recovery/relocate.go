@@ -137,7 +137,7 @@ func (r *FS) scan(ctx context.Context, dir zoidfs.Handle, budget *int, match fun
 		var entries []zoidfs.DirEntry
 		var end bool
 		err := r.retrySearching(ctx, never, func() (err error) {
-			entries, end, err = r.Remote.ReadDir(ctx, dir, cookie, zoidfs.MaxDirEntries)
+			entries, end, err = r.Client.ReadDir(ctx, dir, cookie, zoidfs.MaxDirEntries)
 			return err
 		}, dir)
 		*budget -= len(entries) + 1

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/iofwd/iofwd/zoidfs"
@@ -18,6 +19,8 @@ type File struct {
 	reader uint64
 
 	committing chan struct{} // holds a token during a commit
+
+	locked atomic.Bool // a lock has been taken through it
 
 	mu       sync.Mutex
 	unstable zoidfs.Span
@@ -98,6 +101,9 @@ func (f *File) ReadAt(ctx context.Context, p []byte, offset int64) (int, error) 
 
 // Read is [zoidfs.FS.Read].
 func (f *File) Read(ctx context.Context, req *zoidfs.IO) (int64, error) {
+	if err := f.checkLocks(ctx); err != nil {
+		return 0, err
+	}
 	req.Reader = f.reader
 	return f.stack.fs.Read(ctx, f.handle, req)
 }
@@ -112,6 +118,9 @@ func (f *File) WriteAt(ctx context.Context, p []byte, offset int64) error {
 // Write is [zoidfs.FS.Write]. It also fails once an earlier write is known to
 // have, so that a long job need not run to its close to find out.
 func (f *File) Write(ctx context.Context, req *zoidfs.IO) error {
+	if err := f.checkLocks(ctx); err != nil {
+		return err
+	}
 	receipt, err := f.stack.fs.Write(ctx, f.handle, req)
 	f.mu.Lock()
 	f.changed = true
@@ -158,14 +167,19 @@ func (f *File) Append(ctx context.Context, p []byte) (n int, end int64, err erro
 // Resize is [zoidfs.FS.Resize].
 func (f *File) Resize(ctx context.Context, size int64) error {
 	err := f.stack.fs.Resize(ctx, f.handle, size)
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.changed = true
+	f.Touch()
 	return err
 }
 
+// Touch makes the next Flush commit, though nothing was written through f.
+func (f *File) Touch() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.changed = true
+}
+
 // Sync commits the file, and returns the first failure since the last Sync.
-func (f *File) Sync(ctx context.Context) error { return f.commit(ctx, true) }
+func (f *File) Sync(ctx context.Context) error { return cmp.Or(f.checkLocks(ctx), f.commit(ctx, true)) }
 
 // secure commits if anything was changed through f, and leaves a failure for
 // Sync or a later Flush to find as well.
@@ -203,8 +217,9 @@ func (f *File) commit(ctx context.Context, asked bool) error {
 // behind. It may be called many times, and keeps returning a failure, since
 // the first to close may be a child process that does not look.
 func (f *File) Flush(ctx context.Context) error {
-	if !f.stack.closeBehind {
-		return f.secure(ctx)
+	// Whoever takes a lock next must not find it held for the sake of a commit.
+	if !f.stack.closeBehind || f.locked.Load() {
+		return cmp.Or(f.checkLocks(ctx), f.secure(ctx))
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -215,6 +230,7 @@ func (f *File) Flush(ctx context.Context) error {
 // background, and a failure of that is kept for Drain.
 func (f *File) Release() {
 	s := f.stack
+	f.releaseLocks()
 	f.mu.Lock()
 	behind := f.changed || f.failure != nil && s.closeBehind
 	f.mu.Unlock()
@@ -241,7 +257,7 @@ func (f *File) Release() {
 		defer s.mu.Unlock()
 		delete(s.behind, done)
 		if err != nil {
-			s.behindErr, s.behindErrs = cmp.Or(s.behindErr, err), s.behindErrs+1
+			s.behindErr, s.behindErrs, s.lastBehindErr = cmp.Or(s.behindErr, err), s.behindErrs+1, err
 		}
 	}()
 }

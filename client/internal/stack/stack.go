@@ -50,11 +50,13 @@ type Stack struct {
 	behindSlots chan struct{}
 	readers     atomic.Uint64
 
-	mu         sync.Mutex
-	opened     map[zoidfs.Handle]*opened
-	behind     map[chan struct{}]struct{} // one for each commit, closed at its end
-	behindErr  error                      // the first since the latest Drain
-	behindErrs int
+	mu            sync.Mutex
+	opened        map[zoidfs.Handle]*opened
+	unlocked      chan struct{}              // closed when a lock is released here, if anyone waits
+	behind        map[chan struct{}]struct{} // one for each commit, closed at its end
+	behindErr     error                      // the first since the latest Drain
+	behindErrs    int
+	lastBehindErr error // stays, for Close
 }
 
 // Dial connects to an I/O node.
@@ -89,6 +91,16 @@ func (s *Stack) FS() zoidfs.FS { return s.fs }
 
 // Path returns the path at which h was last seen, for messages.
 func (s *Stack) Path(h zoidfs.Handle) string { return s.recovery.Names.Path(h) }
+
+// Remember keeps h usable, for as long as no other client moves the file, until a
+// matching Forget.
+func (s *Stack) Remember(h zoidfs.Handle) { s.recovery.Names.Pin(h) }
+
+// Forget undoes one Remember.
+func (s *Stack) Forget(h zoidfs.Handle) { s.recovery.Names.Unpin(h) }
+
+// Logger returns where the stack reports.
+func (s *Stack) Logger() *slog.Logger { return s.log }
 
 // CacheStats returns the counters of the cache, which are zero without one.
 func (s *Stack) CacheStats() ioncache.Stats {
@@ -138,9 +150,13 @@ func (s *Stack) Drain(ctx context.Context) error {
 }
 
 // Close drains, removes the files that were unlinked while open, and disconnects.
+// It fails if a file that was closed behind ever has.
 func (s *Stack) Close(ctx context.Context) error {
 	err := s.Drain(ctx)
 	s.removeAllHidden(ctx)
+	s.mu.Lock()
+	err = cmp.Or(err, s.lastBehindErr)
+	s.mu.Unlock()
 	if s.cache != nil {
 		err = cmp.Or(err, s.cache.Close())
 	}

@@ -20,10 +20,11 @@ const hiddenPrefix = ".iofwd-unlinked-"
 
 // opened is the state of a file that is open, or is losing a name.
 type opened struct {
-	files  map[*File]struct{}
-	unpin  func()        // nil until it has been opened
-	hidden *zoidfs.Name  // its name in hiding, if it has one
-	busy   chan struct{} // while its names are being changed; closed after
+	files   map[*File]struct{}
+	unpin   func()           // nil until it has been opened
+	hidden  *zoidfs.Name     // its name in hiding, if it has one
+	holders map[holder]*File // of locks, and the file through which each last took one
+	busy    chan struct{}    // while its names are being changed; closed after
 }
 
 // seize waits until nobody else is changing h's names, and returns its state.

@@ -1,0 +1,151 @@
+package mount
+
+import (
+	"cmp"
+	"context"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/iofwd/iofwd/client/internal/stack"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// An openFile is one open file description.
+type openFile struct {
+	*stack.File
+	node  *node
+	flags uint32
+	paged bool // its reads and writes go through the kernel's page cache
+}
+
+func (fs *fileSystem) file(id uint64) *openFile {
+	fs.mu.RLock()
+	defer fs.mu.RUnlock()
+	return fs.files[id]
+}
+
+// open opens a file that exists.
+func (fs *fileSystem) open(ctx context.Context, h zoidfs.Handle, flags uint32) (*stack.File, zoidfs.Attr, error) {
+	f, attr, err := fs.stack.Open(ctx, h, stack.Access(int(flags)))
+	if err == nil && flags&syscall.O_TRUNC != 0 {
+		attr.Size, attr.Version = 0, 0
+		if err = f.Resize(context.WithoutCancel(ctx), 0); err != nil {
+			f.Release()
+		}
+	}
+	return f, attr, err
+}
+
+func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	n := fs.node(in.NodeId)
+	return fs.status("open", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
+		f, attr, err := fs.open(ctx, n.handle, in.Flags)
+		if err == nil {
+			fs.admit(&openFile{File: f, node: n, flags: in.Flags}, &attr, out)
+		}
+		return err
+	}))
+}
+
+func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	ctx := context.Background()
+	var f *stack.File
+	attr, created, err := fs.create(&in.InHeader, name, in.Mode, in.Flags&syscall.O_EXCL != 0)
+	switch {
+	case err != nil:
+	case created:
+		f, err = fs.stack.Adopt(ctx, attr.Handle)
+	// Another node was quicker. The kernel has checked no permission on that
+	// file, so unless they are beyond doubt, ESTALE makes it start again.
+	case attr.IsRegular() && (in.Uid == 0 || in.Uid == attr.UID && attr.Mode&0o600 == 0o600):
+		f, attr, err = fs.open(ctx, attr.Handle, in.Flags)
+	default:
+		err = syscall.ESTALE
+	}
+	if err == nil {
+		fs.admit(&openFile{File: f, node: fs.enter(in.NodeId, &attr, &out.EntryOut), flags: in.Flags}, &attr, &out.OpenOut)
+	}
+	return fs.status("create", in.NodeId, err)
+}
+
+func (fs *fileSystem) admit(f *openFile, attr *zoidfs.Attr, out *fuse.OpenOut) {
+	out.OpenFlags = fs.choosePaging(f, attr)
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	fs.lastID++
+	out.Fh, fs.files[fs.lastID] = fs.lastID, f
+}
+
+func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	var n int
+	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
+		n, err = fs.file(in.Fh).ReadAt(ctx, buf[:in.Size], int64(in.Offset))
+		return err
+	})
+	if err != nil {
+		return nil, fs.status("read", in.NodeId, err)
+	}
+	return fuse.ReadResultData(buf[:n]), fuse.OK
+}
+
+func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	f, mapped := fs.file(in.Fh), in.WriteFlags&fuse.WRITE_CACHE != 0
+	end, err := fs.write(cancel, f, in, data, mapped)
+	fs.wrote(f, int64(in.Offset), end, mapped)                   // after an error too: part of it may be there
+	if err == nil && in.Flags&syscall.O_DSYNC != 0 && !f.paged { // for the others the kernel sends a sync
+		err = f.Sync(context.Background())
+	}
+	if err != nil {
+		return 0, fs.status("write", in.NodeId, err)
+	}
+	return uint32(len(data)), fuse.OK
+}
+
+func (fs *fileSystem) write(cancel <-chan struct{}, f *openFile, in *fuse.WriteIn, data []byte, mapped bool) (end int64, err error) {
+	fs.accepting.RLock()
+	defer fs.accepting.RUnlock()
+	switch {
+	case fs.sealed:
+		return 0, syscall.ENOTCONN
+	case in.Flags&syscall.O_APPEND != 0 && !mapped: // the kernel's offset is only its guess at the end
+		_, end, err = f.Append(context.Background(), data)
+		return end, err
+	}
+	return int64(in.Offset) + int64(len(data)), patiently(cancel, &in.Caller, func(ctx context.Context) error {
+		return f.WriteAt(ctx, data, int64(in.Offset))
+	})
+}
+
+// seal takes in what the kernel still has, and accepts no write after that.
+func (fs *fileSystem) seal() {
+	fs.flushMappings()
+	fs.accepting.Lock()
+	defer fs.accepting.Unlock()
+	fs.sealed = true
+}
+
+func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.status("fsync", in.NodeId, patiently(cancel, &in.Caller, fs.file(in.Fh).Sync))
+}
+
+// Flush comes with every close of a descriptor.
+func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	f := fs.file(in.Fh)
+	if f.mayMapShared() && f.node.takeMappedWrites() { // the kernel may have sent them through another file
+		f.Touch()
+	}
+	err := patiently(cancel, &in.Caller, f.Flush)
+	// Closing any descriptor of a file releases the process's locks on it.
+	return fs.status("close", in.NodeId, cmp.Or(err, fs.unlock(f, zoidfs.Lock{Owner: in.LockOwner})))
+}
+
+// Release comes some time after the last close.
+func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	f := fs.file(in.Fh)
+	f.node.closed(f)
+	f.Release()
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	delete(fs.files, in.Fh)
+}

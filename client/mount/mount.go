@@ -1,0 +1,167 @@
+// Package mount shows the forwarded tree to unchanged programs, through FUSE. All
+// processes on the node share the cache of one [client.Client].
+//
+// The kernel keeps no names, so that every open finds what other nodes have done,
+// and no dirty bytes other than those of shared mappings. Its page cache serves
+// files that are open for reading only; see pagecache.go.
+package mount
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/client/internal/stack"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+const (
+	device = "/dev/fuse"
+	fsName = "iofwd"
+)
+
+// Options tune a mount.
+type Options struct {
+	// AllowOther lets users other than the mounting one in, as far as the
+	// files' permissions do. An ordinary user needs user_allow_other in
+	// /etc/fuse.conf for that.
+	AllowOther bool
+	// Source is what mount(8) and df(1) show as the device.
+	Source string
+}
+
+// A Mount is a mounted tree.
+type Mount struct {
+	dir  string
+	fs   *fileSystem
+	done chan struct{}
+}
+
+// New mounts the client's tree on dir, and serves it in the background. The
+// process must not use the mount itself.
+func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Mount, error) {
+	path, err := checkMountPoint(dir)
+	if err == nil {
+		err = checkFUSE()
+	}
+	if err != nil {
+		return nil, err
+	}
+	s := (*stack.Stack)(c)
+	root, err := s.FS().GetAttr(ctx, zoidfs.Root(), 0)
+	if err != nil {
+		return nil, err
+	}
+	m := &Mount{dir: path, fs: newFileSystem(s, &root), done: make(chan struct{})}
+	server, err := fuse.NewServer(m.fs, path, &fuse.MountOptions{
+		Name: fsName, FsName: cmp.Or(opts.Source, fsName), AllowOther: opts.AllowOther, DirectMount: os.Geteuid() == 0,
+		Options:  []string{"default_permissions"},
+		MaxWrite: zoidfs.MaxAppend, MaxBackground: 128,
+		EnableLocks: true, DisableXAttrs: true, DisableSplice: true,
+		DisableReadDirPlus: true, // the kernel would not keep the names
+		ExtraCapabilities:  fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		Logger:             slog.NewLogLogger(s.Logger().Handler(), slog.LevelDebug),
+		PanicHandler:       func(cause any) fuse.Status { panic(cause) }, // the cache's state would be unknown
+	})
+	if err != nil {
+		return nil, fmt.Errorf("cannot mount on %s: %w", dir, err)
+	}
+	go func() {
+		defer close(m.done)
+		server.Serve()
+	}()
+	// This opens a file in the root, which its permissions may forbid.
+	if err := server.WaitMount(); err != nil && !errors.Is(err, fs.ErrPermission) {
+		return nil, errors.Join(fmt.Errorf("cannot mount on %s: %w", dir, err), m.Unmount())
+	}
+	return m, nil
+}
+
+// checkMountPoint returns the real path of dir.
+func checkMountPoint(dir string) (string, error) {
+	var st unix.Statfs_t // unlike stat, this is never answered from a cache
+	if err := unix.Statfs(dir, &st); errors.Is(err, unix.ENOTCONN) {
+		return "", deadMount(dir)
+	} else if err != nil {
+		return "", fmt.Errorf("mount point %s: %w", dir, err)
+	}
+	if info, err := os.Stat(dir); err != nil || !info.IsDir() {
+		return "", fmt.Errorf("mount point %s: %w", dir, cmp.Or(err, error(unix.ENOTDIR)))
+	}
+	path, err := filepath.Abs(dir)
+	if err == nil {
+		path, err = filepath.EvalSymlinks(path)
+	}
+	if mounts, _ := List(); slices.Contains(mounts, path) {
+		return "", fmt.Errorf("iofwd is already mounted on %s", dir)
+	}
+	return path, err
+}
+
+func deadMount(dir string) error {
+	return fmt.Errorf("%s is a dead mount point, whose program has ended (%w): remove it with fusermount3 -uz %[1]s", dir, unix.ENOTCONN)
+}
+
+func checkFUSE() error {
+	switch err := unix.Access(device, unix.R_OK|unix.W_OK); {
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("%s is missing: load the kernel module (modprobe fuse), or give the container the device", device)
+	case err != nil:
+		return fmt.Errorf("%s: %w; it normally has mode 0666", device, err)
+	case os.Geteuid() == 0:
+		return nil
+	}
+	_, err := fusermount()
+	return err
+}
+
+func fusermount() (string, error) {
+	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", errors.New("an ordinary user mounts with fusermount3, which is not installed: it is in the package fuse3")
+}
+
+// Done is closed when the tree has been unmounted, by anyone, and is no longer in
+// use.
+func (m *Mount) Done() <-chan struct{} { return m.done }
+
+// Unmount takes the tree away, even if it is in use. Programs that still have a
+// file open can write no more, so closing the client afterwards stores every
+// byte that was ever accepted.
+func (m *Mount) Unmount() error {
+	select {
+	case <-m.done:
+		return nil
+	default:
+	}
+	m.fs.seal()
+	if mounts, err := List(); err == nil && !slices.Contains(mounts, m.dir) {
+		return nil // somebody has detached it
+	}
+	err := unix.Unmount(m.dir, unix.MNT_DETACH)
+	if program, missing := fusermount(); errors.Is(err, unix.EPERM) && missing == nil {
+		var out []byte
+		if out, err = exec.Command(program, "-uz", m.dir).CombinedOutput(); err != nil {
+			err = fmt.Errorf("%w: %s", err, strings.TrimSpace(string(out)))
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("cannot unmount %s: %w", m.dir, err)
+	}
+	return nil
+}

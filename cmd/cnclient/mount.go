@@ -1,0 +1,93 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/iofwd/iofwd/client/mount"
+	"github.com/iofwd/iofwd/internal/cli"
+)
+
+func mountCommand() *cobra.Command {
+	var flags clientFlags
+	var opts mount.Options
+	cmd := &cobra.Command{
+		Use:   "mount --ion ADDRS DIR",
+		Short: "Mount the forwarded tree",
+		Long: "Mount the forwarded tree, in the foreground. On SIGTERM or SIGINT, or when it is\n" +
+			"unmounted, all that is cached is stored, and the exit status says whether that worked.",
+		Example: "  cnclient mount --ion ion1:7600,ion2:7600 /mnt/scratch",
+		Args:    cli.Args(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			c, err := flags.dial(cmd.Context())
+			if err != nil {
+				return err
+			}
+			signals := cli.StopSignals()
+			opts.Source, _, _ = strings.Cut(flags.Addresses, ",")
+			m, err := mount.New(cmd.Context(), c, args[0], opts)
+			if err != nil {
+				return cmp.Or(err, c.Close())
+			}
+			log := cli.Logger()
+			log.Info("mounted", "dir", args[0], "ion", flags.Addresses, "cache", flags.cache, "close", flags.close)
+			select {
+			case <-m.Done():
+			case sig := <-signals:
+				log.Info("unmounting", "signal", sig)
+				err = m.Unmount()
+			}
+			if err := c.Close(); err != nil {
+				return fmt.Errorf("not everything could be stored: %w", err)
+			}
+			log.Info("stopped; everything is stored")
+			return err
+		},
+	}
+	flags.register(cmd.Flags())
+	cmd.Flags().BoolVar(&opts.AllowOther, "allow-other", os.Geteuid() == 0, "let other users in, as far as permissions do; the default for root")
+	return cmd
+}
+
+func drainCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "drain [DIR]",
+		Short: "Store all that a mount has cached",
+		Long: "Store all that a mount has cached, and report the errors of files that were closed\n" +
+			"behind. Without DIR, drain every iofwd mount that this user can reach.",
+		Args: cli.Args(0, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 {
+				return mount.Drain(args[0])
+			}
+			dirs, err := mount.List()
+			j, reached := &job{Command: cmd}, 0
+			for _, dir := range dirs {
+				if err := mount.Drain(dir); !isForeign(err) {
+					j.check(err)
+					reached++
+				}
+			}
+			switch {
+			case j.failed:
+				return cli.ErrReported
+			case reached == 0:
+				return cmp.Or(err, errors.New("there is no iofwd mount to drain"))
+			}
+			return nil
+		},
+	}
+}
+
+// isForeign reports whether a mount could not be opened because it is another
+// user's.
+func isForeign(err error) bool {
+	opening, ok := errors.AsType[*fs.PathError](err)
+	return ok && errors.Is(opening, fs.ErrPermission)
+}

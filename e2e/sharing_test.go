@@ -1,0 +1,289 @@
+package e2e
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strconv"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/internal/testbed"
+)
+
+// A pair is two mounts on two I/O nodes, and the back end as the first node has it.
+type pair struct {
+	mounts [2]string
+	back   string
+}
+
+// both runs do on each mount at once.
+func (p pair) both(t *testing.T, do func(node int, dir string) error) {
+	t.Helper()
+	var group errgroup.Group
+	for node, dir := range p.mounts {
+		group.Go(func() error { return do(node, dir) })
+	}
+	testbed.OK(t, group.Wait())
+}
+
+func (p pair) allHold(t *testing.T, name string, want []byte) {
+	t.Helper()
+	for _, dir := range p.mounts {
+		f := openFile(t, dir+name, os.O_RDONLY)
+		if size := testbed.Must(f.Stat()).Size(); size != int64(len(want)) {
+			t.Fatalf("%s has size %d, want %d", f.Name(), size, len(want))
+		}
+		testbed.Same(t, f.Name(), testbed.Must(io.ReadAll(f)), want)
+		testbed.OK(t, f.Close())
+	}
+}
+
+func logRecord(node, i int) []byte {
+	return fmt.Appendf(nil, "%d %d %s\n", node, i, bytes.Repeat([]byte("x"), i*i%9000))
+}
+
+// appendFromBoth returns the bytes that it added.
+func (p pair) appendFromBoth(t *testing.T, name string, records int) (total int64) {
+	p.both(t, func(node int, dir string) error {
+		f, err := os.OpenFile(dir+name, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644)
+		for i := 0; i < records && err == nil; i++ {
+			_, err = f.Write(logRecord(node, i))
+			atomic.AddInt64(&total, int64(len(logRecord(node, i))))
+		}
+		return errors.Join(err, f.Close())
+	})
+	return total
+}
+
+// follow reads a file as it grows, up to the size that done comes to hold.
+func follow(f *os.File, done *atomic.Int64) error {
+	buf, at := make([]byte, 3000), int64(0)
+	for deadline := time.Now().Add(2 * time.Minute); at != done.Load(); {
+		n, err := f.Read(buf)
+		if err == io.EOF {
+			time.Sleep(200 * time.Microsecond)
+			_, err = os.Stat(f.Name())
+		}
+		if i := bytes.IndexByte(buf[:n], 0); i >= 0 || err != nil || time.Now().After(deadline) {
+			return errors.Join(err, fmt.Errorf("%s: a zero, or no more, at %d", f.Name(), at+int64(i)))
+		}
+		at += int64(n)
+	}
+	return nil
+}
+
+var sharingTests = map[string]func(t *testing.T, p pair){
+	"CloseToOpen": func(t *testing.T, p pair) {
+		writers := []string{p.mounts[0], p.mounts[1], p.back}
+		for i, size := range []int{10, 10, 10, 10, 5000, 4999, 3, 0, 2 << 20, 2 << 20, 2 << 20, 2<<20 + 1, 1 << 20, 7} {
+			want := testbed.Noise(uint64(i), size)
+			f := openFile(t, writers[i%3]+"/f", os.O_CREATE|os.O_WRONLY)
+			testbed.Must(f.Write(want))
+			if testbed.Must(f.Stat()).Size() != int64(size) {
+				testbed.OK(t, f.Truncate(int64(size)))
+			}
+			testbed.OK(t, f.Close())
+			p.allHold(t, "/f", want)
+		}
+	},
+
+	"CloseToOpenOfASettledFile": func(t *testing.T, p pair) {
+		put(t, p.mounts[0]+"/settled", "old")
+		time.Sleep(4100 * time.Millisecond) // until caches trust it
+		p.allHold(t, "/settled", []byte("old"))
+		mtime := testbed.Must(os.Stat(p.back + "/settled")).ModTime()
+		f := openFile(t, p.back+"/settled", os.O_WRONLY)
+		testbed.OK(t, errors.Join(testbed.Err(f.WriteString("new")), f.Close(), os.Chtimes(f.Name(), mtime, mtime)))
+		p.allHold(t, "/settled", []byte("new"))
+	},
+
+	"NamesChangedElsewhere": func(t *testing.T, p pair) {
+		for i := range 6 {
+			writer, reader, text := p.mounts[i%2], p.mounts[1-i%2], strconv.Itoa(i)
+			wantError(t, "before it is made", testbed.Err(os.Stat(reader+"/new"+text)), fs.ErrNotExist)
+			put(t, writer+"/new"+text, text)
+			p.allHold(t, "/new"+text, []byte(text))
+			if i >= 3 {
+				testbed.OK(t, os.Rename(writer+"/current", writer+"/rotated"))
+			}
+			testbed.OK(t, os.Rename(writer+"/new"+text, writer+"/current"))
+			p.allHold(t, "/current", []byte(text))
+		}
+	},
+
+	"OneWinsAnExclusiveCreate": func(t *testing.T, p pair) {
+		var wins atomic.Int32
+		p.both(t, func(_ int, dir string) error {
+			for i := range 50 {
+				f, err := os.OpenFile(fmt.Sprint(dir, "/excl", i), os.O_CREATE|os.O_EXCL, 0o644)
+				if err == nil {
+					wins.Add(1)
+					err = f.Close()
+				}
+				if err != nil && !errors.Is(err, fs.ErrExist) {
+					return err
+				}
+			}
+			return nil
+		})
+		if wins.Load() != 50 {
+			t.Errorf("50 files had %d creators", wins.Load())
+		}
+	},
+
+	"InterleavedWrites": func(t *testing.T, p pair) {
+		for record, count := range map[int]int{1: 600, 1001: 1500, 47_008: 100} {
+			name, want := fmt.Sprint("/interleaved", record), testbed.Noise(uint64(record), record*count)
+			p.both(t, func(node int, dir string) error {
+				f, err := os.OpenFile(dir+name, os.O_CREATE|os.O_RDWR, 0o644)
+				for at := node * record; at < len(want) && err == nil; at += 2 * record {
+					_, err = f.WriteAt(want[at:][:record], int64(at))
+				}
+				return errors.Join(err, f.Close())
+			})
+			p.allHold(t, name, want)
+		}
+	},
+
+	"Appends": func(t *testing.T, p pair) {
+		const records = 150
+		p.appendFromBoth(t, "/appends", records)
+		all := testbed.Must(os.ReadFile(p.mounts[0] + "/appends"))
+		p.allHold(t, "/appends", all)
+		var next [2]int
+		for line := range bytes.Lines(all) {
+			node := int(line[0]) & 1
+			testbed.Same(t, "record", line, logRecord(node, next[node]))
+			next[node]++
+		}
+		if next != [2]int{records, records} {
+			t.Errorf("%v records landed", next)
+		}
+	},
+
+	"ALogsReadersSeeNoZeros": func(t *testing.T, p pair) {
+		// The larger starts out in the kernel's page cache.
+		for _, size := range []int{0, 1<<20 + 100} {
+			name := fmt.Sprint("/log", size)
+			testbed.OK(t, os.WriteFile(p.mounts[0]+name, bytes.Repeat([]byte("-"), size), 0o644))
+			var readers errgroup.Group
+			var done atomic.Int64
+			done.Store(-1)
+			for i := range 4 {
+				f := openFile(t, p.mounts[i%2]+name, os.O_RDONLY)
+				readers.Go(func() error { return follow(f, &done) })
+			}
+			done.Store(int64(size) + p.appendFromBoth(t, name, 100))
+			testbed.OK(t, readers.Wait())
+		}
+	},
+
+	"ACounterUnderALock": func(t *testing.T, p pair) {
+		const each = 50
+		for name, lock := range lockers {
+			put(t, p.mounts[0]+"/counter-"+name, "0")
+			p.both(t, func(_ int, dir string) error {
+				f, err := os.OpenFile(dir+"/counter-"+name, os.O_RDWR, 0)
+				for i := 0; i < each && err == nil; i++ {
+					var n int
+					err = errors.Join(lock(f, unix.F_WRLCK, true), testbed.Err(fmt.Fscan(io.NewSectionReader(f, 0, 99), &n)),
+						testbed.Err(f.WriteAt([]byte(strconv.Itoa(n+1)), 0)), lock(f, unix.F_UNLCK, false))
+					time.Sleep(time.Duration(i%4) * 5 * time.Millisecond) // so that they take turns
+				}
+				return errors.Join(err, f.Close())
+			})
+			p.allHold(t, "/counter-"+name, []byte(strconv.Itoa(2*each)))
+		}
+	},
+
+	"AMappedCounterUnderALock": func(t *testing.T, p pair) {
+		put(t, p.mounts[0]+"/mapped", "\x00")
+		p.both(t, func(_ int, dir string) error {
+			f := openFile(t, dir+"/mapped", os.O_RDWR)
+			counter, err := unix.Mmap(int(f.Fd()), 0, 1, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+			for i := 0; i < 30 && err == nil; i++ {
+				err = lockers["fcntl"](f, unix.F_WRLCK, true)
+				counter[0]++
+				err = errors.Join(err, lockers["fcntl"](f, unix.F_UNLCK, false))
+				time.Sleep(5 * time.Millisecond)
+			}
+			return errors.Join(err, unix.Munmap(counter), f.Close())
+		})
+		p.allHold(t, "/mapped", []byte{60})
+	},
+
+	"Locks": func(t *testing.T, p pair) { lockTests(t, p.mounts[0], p.mounts[1]) },
+}
+
+// testSharing takes the back end as each of two I/O nodes has it.
+func testSharing(t *testing.T, first, second string) {
+	p := pair{[2]string{mount(t, serve(t, first).addr).dir, mount(t, serve(t, second).addr).dir}, first}
+	for name, test := range sharingTests {
+		t.Run(name, func(t *testing.T) { test(t, p) })
+	}
+}
+
+func TestSharingOnALocalBackEnd(t *testing.T) {
+	if withFUSE(t) {
+		root := t.TempDir()
+		testSharing(t, root, root)
+	}
+}
+
+// The servers of these file systems listen on every address, and refuse to name
+// one in 127/8. They get one that exists only in the test's namespace.
+const serverAddress = "192.0.2.1"
+
+// clientMounts runs a client twice, in the foreground, with a mount point added.
+func clientMounts(t *testing.T, args ...string) (dirs [2]string) {
+	for i := range dirs {
+		dirs[i] = t.TempDir()
+		start(t, command(t, append(args, dirs[i])...))
+		t.Cleanup(func() { _ = syscall.Unmount(dirs[i], syscall.MNT_DETACH) })
+		testbed.Eventually(t, "the file system works", func() bool {
+			var st unix.Statfs_t
+			return isMounted(dirs[i]) && unix.Statfs(dirs[i], &st) == nil && st.Bavail > 0
+		})
+	}
+	return dirs
+}
+
+func TestSharingOnMooseFS(t *testing.T) {
+	need(t, "mfsmaster", "mfschunkserver", "mfsmount")
+	if !withFUSE(t) {
+		return
+	}
+	dir := t.TempDir()
+	shell(t, dir, `ip addr add `+serverAddress+` dev lo; mkdir master chunks disk; printf 'MFSM NEW' >master/metadata.mfs
+		echo '* / rw,alldirs,maproot=0' >exports; echo "$PWD/disk" >disks
+		common='WORKING_USER=root\nWORKING_GROUP=root\nNICE_LEVEL=0\n'
+		printf "${common}DATA_PATH=$PWD/master\nEXPORTS_FILENAME=$PWD/exports\nTOPOLOGY_FILENAME=/dev/null\n" >master.cfg
+		printf "${common}DATA_PATH=$PWD/chunks\nHDD_CONF_FILENAME=$PWD/disks\nMASTER_HOST=`+serverAddress+`\n" >chunks.cfg`)
+	start(t, command(t, "mfsmaster", "-f", "-c", dir+"/master.cfg")).await("initialized properly")
+	start(t, command(t, "mfschunkserver", "-f", "-c", dir+"/chunks.cfg")).await("initialized properly")
+	mounts := clientMounts(t, "mfsmount", "-f", "-H", serverAddress)
+	testSharing(t, mounts[0], mounts[1])
+}
+
+func TestSharingOnGlusterFS(t *testing.T) {
+	need(t, "glusterd", "gluster", "glusterfs")
+	if !withFUSE(t) {
+		return
+	}
+	dir := t.TempDir()
+	shell(t, dir, `ip addr add `+serverAddress+` dev lo; for own in /run /var/lib /var/log; do mount -t tmpfs none $own; done; mkdir /var/log/glusterfs`)
+	start(t, command(t, "glusterd", "--no-daemon"))
+	testbed.Eventually(t, "glusterd answers", func() bool { return command(t, "gluster", "volume", "list").Run() == nil })
+	shell(t, dir, `gluster --mode=script volume create v `+serverAddress+`:$PWD/brick force; gluster volume start v`)
+	mounts := clientMounts(t, "glusterfs", "--no-daemon", "--volfile-server", serverAddress, "--volfile-id", "v")
+	testSharing(t, mounts[0], mounts[1])
+}
