@@ -176,3 +176,85 @@ func TestWithoutANodeCloseFailsAtTheTimeout(t *testing.T) {
 	testbed.Must(f.WriteString("only in the cache"))
 	wantError(t, "close", f.Close(), zoidfs.ErrUnreachable)
 }
+
+func TestAFileClosedBehindDuringADrainIsStillAnsweredFor(t *testing.T) {
+	r, ctx := newRig(t), t.Context()
+	c := dial(t, r.Addr(), client.WithCloseBehind())
+	f := testbed.Must(c.Create(ctx, "f"))
+	testbed.Must(f.WriteString("precious"))
+	gate := make(chan struct{})
+	r.tap.Set(func(_ context.Context, call testbed.Call, do func() error) error {
+		if call.Op != "Write" {
+			return do()
+		}
+		<-gate
+		return syscall.ENOSPC
+	})
+	impatient, cancel := context.WithCancel(ctx)
+	done := make(chan error)
+	go func() { done <- c.Drain(impatient) }()
+	testbed.Eventually(t, "the drain is committing", func() bool { return len(r.tap.Calls("Write")) > 0 })
+	testbed.OK(t, f.Close())
+	cancel()
+	wantError(t, "the first drain", <-done, context.Canceled)
+	time.AfterFunc(100*time.Millisecond, func() { close(gate) })
+	if err := errors.Join(c.Drain(ctx), c.Close()); err == nil {
+		t.Errorf("Drain and Close succeed, but the file holds %q", testbed.Must(os.ReadFile(r.dir+"/f")))
+	}
+}
+
+func TestADrainSentAgainKeepsItsError(t *testing.T) {
+	r, ctx := newRig(t), t.Context()
+	f := testbed.Must(dial(t, r.Addr(), client.WithCache(0)).Create(ctx, "f"))
+	testbed.Must(f.WriteString("precious"))
+	proxy := testbed.NewProxy(t, r.Addr())
+	admin := testbed.Dial(t, proxy.Addr())
+	r.tap.Set(func(_ context.Context, call testbed.Call, do func() error) error {
+		if call.Op != "Write" {
+			return do()
+		}
+		proxy.Cut()
+		return syscall.ENOSPC
+	})
+	session := admin.Session()
+	if err := admin.Drain(ctx); err == nil && admin.Session() == session {
+		t.Errorf("drain succeeds, but the file holds %q; shutdown then gives %v", testbed.Must(os.ReadFile(r.dir+"/f")), r.Shutdown())
+	}
+}
+
+func TestAnExclusiveCreateDoesNotClaimAnUnmarkedRival(t *testing.T) {
+	ctx := t.Context()
+	for name, rival := range map[string]func(*rig) error{
+		"O_EXCL on the back end": func(r *rig) error {
+			f, err := os.OpenFile(r.dir+"/lock", os.O_CREATE|os.O_EXCL, 0o644)
+			return errors.Join(err, f.Close())
+		},
+		"plain create through iofwd": func(r *rig) error { return dial(t, r.Addr()).WriteFile(ctx, "lock", nil, 0o644) },
+	} {
+		r := newRig(t)
+		c := dial(t, r.Addr())
+		testbed.OK(t, rival(r)) // it is there before the call begins
+		err := r.crashDuring("Create", true, func() {}, func() error {
+			return testbed.Err(c.OpenFile(ctx, "lock", os.O_CREATE|os.O_EXCL, 0o644))
+		})
+		if !errors.Is(err, fs.ErrExist) && !errors.Is(err, zoidfs.ErrUnknownOutcome) {
+			t.Errorf("%s: O_EXCL on a file that exists gives %v", name, err)
+		}
+	}
+	r := newRig(t)
+	c := dial(t, r.Addr())
+	testbed.OK(t, os.Mkdir(r.dir+"/lock", 0o755))
+	if r.crashDuring("Mkdir", true, func() {}, func() error { return c.Mkdir(ctx, "lock", 0o755) }) == nil {
+		t.Error("mkdir of a directory that exists succeeds")
+	}
+}
+
+func TestAnAppendAfterAnothersTruncationIsDoneOnce(t *testing.T) {
+	r := newRig(t)
+	f := testbed.Must(dial(t, r.Addr()).OpenFile(t.Context(), "log", os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o644))
+	testbed.Must(f.WriteString("rec1\n"))
+	testbed.OK(t, os.Truncate(r.dir+"/log", 0)) // a consumer empties it
+	err := r.crashDuring("Append", true, func() {}, func() error { return testbed.Err(f.WriteString("rec2\n")) })
+	wantError(t, "append", err, zoidfs.ErrUnknownOutcome)
+	testbed.Holds(t, r.dir+"/log", []byte("rec2\n"))
+}

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/internal/testbed"
 )
 
@@ -57,6 +58,11 @@ func TestCopyKeepsWhatItShouldAndDestroysNothing(t *testing.T) {
 
 	refused(t, "are the same file", d.cn("cp", "iofwd:/src/run\xff", "iofwd:/src")...)
 	refused(t, "are the same file", d.cn("cp", d.root+"/src/run\xff", "iofwd:/src")...)
+	writer := testbed.Must(dial(t, d.addr, client.WithCache(0)).OpenFile(t.Context(), "src/run\xff", os.O_WRONLY, 0))
+	testbed.Must(writer.WriteString("t")) // now the node reports other times than the back end
+	refused(t, "are the same file", d.cn("cp", d.root+"/src/run\xff", "iofwd:/src")...)
+	testbed.OK(t, errors.Join(writer.Close(), os.Remove(d.root+"/twin/link")))
+	refused(t, "where another source goes", d.cn("cp", "-r", "iofwd:/src/.", "iofwd:/twin/.", t.TempDir())...)
 	refused(t, "into itself", d.cn("cp", "-r", "iofwd:/src", "iofwd:/src/empty/x")...)
 	refused(t, "is a directory (-r", d.cn("cp", local+"/src", "iofwd:/x")...)
 	refused(t, "both source and destination are local", d.cn("cp", local+"/src", local+"/x")...)

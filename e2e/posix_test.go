@@ -205,8 +205,8 @@ func TestPOSIX(t *testing.T) {
 		each := func(name string, test func(*testing.T, string)) {
 			t.Run(where+"/"+name, func(t *testing.T) {
 				testbed.OK(t, os.Mkdir(top+"/"+name, 0o755))
+				defer func() { testbed.OK(t, os.RemoveAll(top+"/"+name)) }()
 				test(t, top+"/"+name)
-				testbed.OK(t, os.RemoveAll(top+"/"+name))
 			})
 		}
 		for name, test := range dirTests {

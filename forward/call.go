@@ -161,7 +161,7 @@ func (c *Client) send(ctx context.Context, k *call) error {
 	c.wrote = c.wrote || k.req.op.mutates()
 	(&prefix{
 		kind: kindRequest, op: k.req.op, header: len(k.frame) - prefixSize, payload: k.payload,
-		credit: k.cost, id: k.id, stamp: l.stamp.Load(),
+		credit: k.cost, id: k.id,
 	}).put(k.frame)
 	c.mu.Unlock()
 

@@ -3,7 +3,6 @@ package forward
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -41,7 +40,6 @@ type ClientOptions struct {
 // moved, or when the node is given up for lost.
 type Client struct {
 	opts  ClientOptions
-	id    clientID
 	calls [slots]call
 	idle  chan *call
 
@@ -81,13 +79,12 @@ func Dial(ctx context.Context, opts ClientOptions) (*Client, error) {
 		return nil, err
 	}
 	c := &Client{opts: opts, idle: make(chan *call, slots), changed: make(chan struct{})}
-	_, _ = rand.Read(c.id[:]) // never fails
 	for i := range c.calls {
 		c.idle <- c.calls[i].init(i)
 	}
 	var failures error
 	for i := range opts.Addresses {
-		l, err := c.connect(ctx, i, min(2*handshakeTime, opts.Timeout))
+		l, err := c.connect(ctx, i, newClientID(), min(2*handshakeTime, opts.Timeout))
 		if err == nil {
 			c.life, c.end = context.WithCancel(context.Background())
 			c.link, c.session = l, l.welcome.session
@@ -102,7 +99,7 @@ func Dial(ctx context.Context, opts ClientOptions) (*Client, error) {
 	return nil, failures
 }
 
-func (c *Client) connect(ctx context.Context, node int, patience time.Duration) (*link, error) {
+func (c *Client) connect(ctx context.Context, node int, id clientID, patience time.Duration) (*link, error) {
 	network, address, _ := parseAddress(c.opts.Addresses[node]) // checked by Dial
 	attempt, cancel := context.WithTimeoutCause(ctx, patience, fmt.Errorf("no answer within %v", patience))
 	defer cancel()
@@ -110,7 +107,7 @@ func (c *Client) connect(ctx context.Context, node int, patience time.Duration) 
 	var w welcome
 	if err == nil {
 		interrupt := context.AfterFunc(attempt, func() { _ = conn.Close() })
-		if w, err = greet(conn, c.opts.Key, c.id); !interrupt() || err != nil {
+		if w, err = greet(conn, c.opts.Key, id); !interrupt() || err != nil {
 			_, err = conn.Close(), cmp.Or(err, attempt.Err())
 		}
 	}
@@ -120,7 +117,7 @@ func (c *Client) connect(ctx context.Context, node int, patience time.Duration) 
 		}
 		return nil, fmt.Errorf("cannot connect to I/O node %s: %w", address, err)
 	}
-	return newLink(c, node, conn, w), nil
+	return newLink(c, node, id, conn, w), nil
 }
 
 // maintain reads from one connection after another until Close.
@@ -191,11 +188,14 @@ func (c *Client) reconnect(old *link) *link {
 			if i > 0 && time.Now().Before(fenced) {
 				break
 			}
-			l, err := c.connect(c.life, (old.node+i)%len(c.opts.Addresses), min(max(old.lease/3, time.Second), handshakeTime))
-			// On the old machine, the old address has passed to a new session
-			// only if the old one is over. Another machine may have taken the
-			// address while the old one lives.
-			if err == nil && l.welcome.session != old.welcome.session && l.welcome.host != old.welcome.host && time.Now().Before(fenced) {
+			id := old.id
+			if i > 0 { // so as not to resume a session there that knows nothing of the time since
+				id = newClientID()
+			}
+			l, err := c.connect(c.life, (old.node+i)%len(c.opts.Addresses), id, min(max(old.lease/3, time.Second), handshakeTime))
+			// In the old place, a new session means that the old one is over.
+			// But the address may have moved while the old node lives.
+			if err == nil && l.welcome.session != old.welcome.session && l.welcome.place != old.welcome.place && time.Now().Before(fenced) {
 				_ = l.conn.Close()
 				continue
 			}
@@ -276,8 +276,9 @@ func allows(ctx context.Context, session uint64) bool {
 	return !ok || only == session
 }
 
-// Close ends the session and all calls. The node still stores the writes that it
-// has answered, but only Commit tells whether that worked.
+// Close ends the session and all calls. Unless the session has used locks, the node
+// still stores the writes that it has answered, but only Commit tells whether that
+// worked.
 func (c *Client) Close() error {
 	c.mu.Lock()
 	c.end()

@@ -20,8 +20,7 @@ const (
 func DialRaw(address string, key []byte) (net.Conn, error) {
 	conn, err := net.Dial("tcp", address)
 	if err == nil {
-		n := newNonce()
-		_, err = greet(conn, key, clientID(n[:16]))
+		_, err = greet(conn, key, newClientID())
 	}
 	return conn, err
 }

@@ -44,8 +44,10 @@ func (p *prefix) put(b []byte) {
 	binary.BigEndian.PutUint32(b[8:], uint32(p.payload))
 	binary.BigEndian.PutUint32(b[12:], uint32(p.credit))
 	binary.BigEndian.PutUint64(b[16:], p.id)
-	binary.BigEndian.PutUint64(b[24:], p.stamp)
+	restamp(b, p.stamp)
 }
+
+func restamp(frame []byte, stamp uint64) { binary.BigEndian.PutUint64(frame[24:], stamp) }
 
 // appendTo appends a frame that is only a prefix.
 func (p prefix) appendTo(b []byte) []byte {

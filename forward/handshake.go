@@ -75,14 +75,14 @@ type welcome struct {
 	proof   proof
 	session uint64 // the same as before if the session was resumed
 	lease   int64  // nanoseconds
-	host    string // differs from one boot of one machine to the next
+	place   string // the same for two servers only if they cannot listen at once
 }
 
 func (m *welcome) fields(c *codec) {
 	c.fixed(m.proof[:])
 	unsigned(c, &m.session)
 	c.signed(&m.lease)
-	c.text(&m.host)
+	c.text(&m.place)
 }
 
 type refusal struct {
@@ -127,6 +127,11 @@ func (t transcript) proves(p proof, key []byte, side string) bool {
 func newNonce() (n nonce) {
 	_, _ = rand.Read(n[:]) // never fails
 	return n
+}
+
+func newClientID() clientID {
+	n := newNonce()
+	return clientID(n[:])
 }
 
 // handshakeFrame returns a whole frame.

@@ -85,8 +85,9 @@ func (j *job) parse(header []byte) error {
 // if the call would have to wait.
 func (j *job) run(noWait bool) bool {
 	server, session := j.conn.server, j.conn.session
-	last, mutates := &session.answers[j.slot()], j.req.op.mutates()
-	if mutates && last.id == j.id && last.header != nil {
+	// A commit or a drain changes nothing, but may report a failure only once.
+	last, once := &session.answers[j.slot()], j.req.op.mutates() || j.req.op == opCommit || j.req.op == opDrain
+	if once && last.id == j.id && last.header != nil {
 		server.repeats.Add(1)
 		j.frame = append(make([]byte, prefixSize), last.header...)
 		return true
@@ -100,7 +101,7 @@ func (j *job) run(noWait bool) bool {
 		return false
 	}
 	j.answer(err)
-	if mutates {
+	if once {
 		last.id, last.header = j.id, append(last.header[:0], j.frame[prefixSize:]...)
 	}
 	return true
@@ -178,6 +179,7 @@ func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
 	case opStatFS:
 		rep.statFS, err = fsys.StatFS(ctx, req.handle)
 	case opLock:
+		j.conn.session.locked.Store(true)
 		rep.lock, err = fsys.Lock(ctx, req.handle, req.lock)
 	case opStatus:
 		rep.text, err = s.status()

@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/iofwd/iofwd/internal/iovec"
 )
 
@@ -21,6 +23,7 @@ var errFarewell = errors.New("it was shut down")
 type link struct {
 	client  *Client
 	node    int // index of its address
+	id      clientID
 	conn    net.Conn
 	welcome welcome
 	lease   time.Duration
@@ -42,21 +45,30 @@ type link struct {
 	header   []byte
 }
 
-func newLink(c *Client, node int, conn net.Conn, w welcome) *link {
-	return &link{
-		client: c, node: node, conn: conn, welcome: w, lease: time.Duration(w.lease),
+func newLink(c *Client, node int, id clientID, conn net.Conn, w welcome) *link {
+	// A stamp that waits in the socket renews nothing.
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		if raw, err := tcp.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, 256<<10) })
+		}
+	}
+	l := &link{
+		client: c, node: node, id: id, conn: conn, welcome: w, lease: time.Duration(w.lease),
 		dead: make(chan struct{}), nudge: make(chan struct{}, 1),
 		credit: credit{free: baseWindow},
-		in:     bufio.NewReaderSize(conn, 16<<10), heard: time.Now(),
+		heard:  time.Now(),
 	}
+	l.in = bufio.NewReaderSize(l, 16<<10)
+	return l
 }
 
-// send writes frames. On an error it closes the connection, for receive to
-// report.
-func (l *link) send(frames [][]byte) {
+// send writes a frame, given in pieces. On an error it closes the connection, for
+// receive to report.
+func (l *link) send(pieces [][]byte) {
 	l.sending.Lock()
 	defer l.sending.Unlock()
-	l.vector = frames
+	restamp(pieces[0], l.stamp.Load())
+	l.vector = pieces
 	if _, err := l.vector.WriteTo(l.conn); err != nil {
 		l.closeWrite()
 	}
@@ -114,14 +126,18 @@ func (l *link) wakeSender() {
 	}
 }
 
+// Read reads from the connection, and gives up after most of a lease of silence.
+func (l *link) Read(p []byte) (int, error) {
+	if silence := l.lease * 3 / 4; time.Until(l.deadline) < silence-l.lease/8 {
+		l.deadline = time.Now().Add(silence)
+		_ = l.conn.SetReadDeadline(l.deadline) // on a closed connection the read fails too
+	}
+	return l.conn.Read(p)
+}
+
 // receive handles frames until the connection fails, and returns why it did.
 func (l *link) receive() error {
-	silence := l.lease * 3 / 4
 	for {
-		if l.deadline.Sub(l.heard) < silence-l.lease/8 {
-			l.deadline = l.heard.Add(silence)
-			_ = l.conn.SetReadDeadline(l.deadline) // on a closed connection the read fails too
-		}
 		err := l.receiveFrame()
 		switch {
 		case errors.Is(err, os.ErrDeadlineExceeded):

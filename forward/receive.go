@@ -133,6 +133,9 @@ func (c *conn) handle(header []byte) error {
 	case kindReturn:
 		return c.server.budget.giveBack(c, p.credit)
 	case kindGoodbye:
+		if c.session.locked.Load() { // uncommitted bytes must not outlast the locks
+			c.session.lease.Revoke()
+		}
 		c.session.lease.Release()
 		return errHangUp
 	default:
@@ -186,7 +189,7 @@ func (c *conn) shakeHands(header []byte) error {
 		if err := s.attach(c); err != nil {
 			return err
 		}
-		w := welcome{c.transcript.prove(s.opts.Key, "server"), c.session.id, int64(s.opts.Lease), s.host}
+		w := welcome{c.transcript.prove(s.opts.Key, "server"), c.session.id, int64(s.opts.Lease), s.place}
 		c.transcript, c.frames = nil, append(c.frames, handshakeFrame(kindWelcome, &w)...)
 		return nil
 

@@ -76,9 +76,9 @@ type ServerStats struct {
 
 // A Server serves an FS to clients that prove the key.
 type Server struct {
-	fsys zoidfs.FS
-	opts ServerOptions
-	host string
+	fsys  zoidfs.FS
+	opts  ServerOptions
+	place string
 
 	// gnet runs the connections, but its own listener would stop for good when
 	// descriptors run out, and would delete whatever lies at a socket's path.
@@ -116,7 +116,7 @@ func Listen(fsys zoidfs.FS, opts ServerOptions) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{
-		fsys: fsys, opts: opts, host: bootID(), listener: listener,
+		fsys: fsys, opts: opts, place: placeOf(listener), listener: listener,
 		budget: budget{free: budgetSize, borrowers: map[*conn]struct{}{}},
 		logs:   make(chan func(), 64), stop: make(chan struct{}),
 		conns: map[*conn]struct{}{}, peers: map[clientID]*peer{},
@@ -134,12 +134,14 @@ func Listen(fsys zoidfs.FS, opts ServerOptions) (*Server, error) {
 	return s, nil
 }
 
-func bootID() string {
-	id, err := os.ReadFile("/proc/sys/kernel/random/boot_id")
-	if err != nil {
+// placeOf names the kernel, the network namespace and the address of a listener.
+func placeOf(l net.Listener) string {
+	boot, noBoot := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	namespace, noNamespace := os.Readlink("/proc/self/ns/net")
+	if noBoot != nil || noNamespace != nil {
 		return fmt.Sprintf("%x", newNonce()) // equal to no other, which is the safe side
 	}
-	return strings.TrimSpace(string(id))
+	return fmt.Sprint(strings.TrimSpace(string(boot)), " ", namespace, " ", l.Addr())
 }
 
 // Addr returns the address at which clients can dial the server.
@@ -253,6 +255,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		err = s.opts.Drain(ctx)
 	}
 	if ctx.Err() == nil {
+		_ = s.listener.Close() // or those who are told first would come back
 		conns := s.allConns()
 		for _, c := range conns {
 			c.sayGoodbye()
@@ -290,7 +293,9 @@ func (s *Server) Close() (err error) {
 		}
 		s.mu.Unlock()
 		close(s.stop)
-		err = s.listener.Close()
+		if err = s.listener.Close(); errors.Is(err, net.ErrClosed) {
+			err = nil
+		}
 		s.running.Wait()
 		err = errors.Join(err, s.loops.Stop())
 	})

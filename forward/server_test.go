@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
@@ -274,4 +275,39 @@ func FuzzServer(f *testing.F) {
 		conn.Close()
 		testbed.Eventually(t, fmt.Sprintf("the credit is back after %x", stream), func() bool { return server.Lent() == 0 })
 	})
+}
+
+func TestCreditsUnderContentionAndCancellation(t *testing.T) {
+	r := newRig(t, forward.ServerOptions{})
+	ctx, cancel := context.WithTimeout(t.Context(), 40*time.Second)
+	defer cancel()
+	var group sync.WaitGroup
+	noise := testbed.Noise(1, 7<<20)
+	for n := range 12 {
+		c := testbed.Dial(t, r.Addr())
+		for w := range 3 {
+			h, rng := open(t, c, fmt.Sprint(n, "-", w)), rand.New(rand.NewPCG(uint64(n), uint64(w)))
+			group.Go(func() {
+				buf := make([]byte, 6<<20)
+				for range 10 {
+					data := noise[rng.IntN(1<<20):][:1+rng.IntN([]int{6000, 70_000, 6 << 20}[rng.IntN(3)])]
+					got := buf[:len(data)]
+					short, cancel := context.WithTimeout(ctx, time.Duration(rng.IntN(20_000))*time.Microsecond)
+					_, _ = c.Read(short, h, zoidfs.At(got, 0))
+					clear(got)
+					_, _ = c.Write(short, h, zoidfs.At(got, 0))
+					cancel()
+					if err := errors.Join(testbed.Err(c.Write(ctx, h, zoidfs.At(data, 0))), testbed.Err(c.Read(ctx, h, zoidfs.At(got, 0)))); err != nil || !bytes.Equal(got, data) {
+						t.Errorf("wrong bytes, or %v", err)
+						return
+					}
+				}
+			})
+		}
+	}
+	group.Wait()
+	if s := r.Stats(); s.Refused > 0 {
+		t.Errorf("%+v", s)
+	}
+	testbed.Eventually(t, "all credit is back", func() bool { return r.Lent() == 0 })
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -29,8 +30,9 @@ type peer struct {
 // A session is what the server promises to remember while a lease lasts.
 type session struct {
 	// id is also mixed into verifiers, so they change when a session ends.
-	id    uint64
-	lease *zoidfs.Lease
+	id     uint64
+	lease  *zoidfs.Lease
+	locked atomic.Bool // it has asked for a lock
 
 	// answers holds, by slot, the reply to the latest mutation. An entry belongs
 	// to the job in that slot.

@@ -183,3 +183,30 @@ func TestWithoutANodeCallsWaitAndThenFail(t *testing.T) {
 	node.Restart()
 	testbed.Eventually(t, "calls work again", func() bool { return testbed.Err(c.Null(t.Context())) == nil })
 }
+
+func TestUncommittedBytesDoNotOutlastTheirLock(t *testing.T) {
+	dir := t.TempDir()
+	node := hoardingNode(t, dir, time.Hour, new(testbed.Tap))
+	leaver, next := testbed.Dial(t, node.Addr()), testbed.Dial(t, hoardingNode(t, dir, time.Hour, new(testbed.Tap)).Addr())
+	h, lock := open(t, leaver, "f"), zoidfs.Lock{Type: zoidfs.WriteLock}
+	testbed.Must(leaver.Lock(t.Context(), h, lock))
+	testbed.Must(leaver.Write(t.Context(), h, zoidfs.At([]byte("old"), 0)))
+	testbed.OK(t, leaver.Close())
+	open(t, next, "f")
+	testbed.Eventually(t, "the lock is free", func() bool { return testbed.Must(next.Lock(t.Context(), h, lock)).Type == zoidfs.Unlock })
+	testbed.OK(t, next.Commit(t.Context(), h, testbed.Must(next.Write(t.Context(), h, zoidfs.At([]byte("new"), 0))).Span))
+	testbed.OK(t, node.Drain(t.Context()))
+	testbed.Holds(t, dir+"/f", []byte("new"))
+}
+
+func TestAWriterOnASlowLinkKeepsItsSession(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, forward.ServerOptions{Lease: 2 * time.Second})
+	proxy := testbed.NewProxy(t, r.Addr())
+	proxy.Throttle(2 << 20)
+	c := testbed.Dial(t, proxy.Addr())
+	session := c.Session()
+	if testbed.Must(c.Write(t.Context(), open(t, c, "f"), zoidfs.At(make([]byte, 8<<20), 0))); c.Session() != session {
+		t.Error("the session was replaced")
+	}
+}

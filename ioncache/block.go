@@ -89,6 +89,14 @@ func (b *block) whole() extent.Range { return extent.Range{Hi: int32(len(b.data)
 
 func (b *block) offset() int64 { return b.index * int64(len(b.data)) }
 
+// end returns the offset in the file after a stage's last byte, or 0.
+func (b *block) end(s *stage) int64 {
+	if s.empty() {
+		return 0
+	}
+	return b.offset() + int64(s.Set[len(s.Set)-1].Hi)
+}
+
 func (b *block) retained() bool { return !b.kept.empty() || !b.sealing.empty() }
 
 // unsent returns the number of the oldest write that has not reached the level

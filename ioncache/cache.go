@@ -19,7 +19,7 @@
 // # Time
 //
 // Answers from below may be overtaken by events here while they travel. So the
-// cache has a logical clock, notes on it when each question was asked, and
+// cache notes, on a clock that never stands still, when each question was asked, and
 // compares that with when a file was last resized, revalidated or written back.
 // Revalidating drops nothing at once: a block older than its file's latest
 // invalidation loses its clean bytes when it is next used.
@@ -49,6 +49,7 @@ import (
 type Cache struct {
 	below zoidfs.FS
 	cfg   Config
+	born  time.Time
 
 	// background is the context of work that no one caller owns. It ends
 	// with Close.
@@ -60,7 +61,8 @@ type Cache struct {
 	// block.copying, and is never held across a call below.
 	mu        sync.Mutex
 	closed    bool
-	clock     uint64
+	clock     uint64               // nanoseconds since born
+	forgotAt  uint64               // answers to questions from before this moment cannot be corrected
 	questions dlist.List[question] // unanswered, oldest first
 	ledger    *ledger.Ledger
 	failure   error // the latest
@@ -114,7 +116,7 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	if cfg.Logger == nil {
 		cfg.Logger = slog.New(slog.DiscardHandler)
 	}
-	c := &Cache{below: below, cfg: cfg, ledger: ledger.New(), files: map[zoidfs.Handle]*file{}}
+	c := &Cache{below: below, cfg: cfg, born: time.Now(), ledger: ledger.New(), files: map[zoidfs.Handle]*file{}}
 	if err := c.pool.init(cfg); err != nil {
 		return nil, err
 	}
@@ -135,8 +137,8 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	return c, nil
 }
 
-// Close ends all calls and frees the memory. Unstable bytes are dropped: call
-// Drain first.
+// Close ends the calls that wait here, waits for those that are in the level
+// below, and frees the memory. Unstable bytes are dropped: call Drain first.
 func (c *Cache) Close() error {
 	c.mu.Lock()
 	again := c.closed
@@ -169,19 +171,22 @@ func (c *Cache) Stats() Stats {
 	return s
 }
 
-// tick returns a moment later than all before it.
+// tick returns the present moment, which is later than all before it.
 func (c *Cache) tick() uint64 {
-	c.clock++
+	c.clock = max(c.clock+1, c.momentOf(time.Now()))
 	return c.clock
 }
+
+func (c *Cache) momentOf(t time.Time) uint64 { return uint64(max(t.Sub(c.born), 0)) }
 
 // A call is one caller's stay in the cache. It holds c.mu from begin to end,
 // except while it waits.
 type call struct {
 	*Cache
-	ctx    context.Context
-	file   *file
-	noWait bool
+	ctx     context.Context
+	file    *file
+	noWait  bool
+	reading bool
 }
 
 func (c *Cache) begin(ctx context.Context, h zoidfs.Handle, noWait bool) (call, error) {
@@ -197,7 +202,7 @@ func (c *Cache) begin(ctx context.Context, h zoidfs.Handle, noWait bool) (call, 
 	f := c.fileOf(h)
 	f.calls++
 	c.placeFile(f)
-	return call{c, ctx, f, noWait}, nil
+	return call{Cache: c, ctx: ctx, file: f, noWait: noWait}, nil
 }
 
 func (k *call) end() {
@@ -225,7 +230,10 @@ func (k *call) wait(s *signal) (err error) {
 		s.ch = make(chan struct{})
 	}
 	woken := s.ch
-	k.file.waiters++
+	if !k.reading {
+		k.file.waiters++
+		defer func() { k.file.waiters-- }()
+	}
 	k.mu.Unlock()
 	select {
 	case <-woken:
@@ -235,7 +243,6 @@ func (k *call) wait(s *signal) (err error) {
 		err = errClosed
 	}
 	k.mu.Lock()
-	k.file.waiters--
 	return err
 }
 
@@ -274,7 +281,7 @@ func (c *Cache) keepHouse() {
 }
 
 // canWait reports whether err says only that the level below is out of reach,
-// while nobody waits for f. Then f's bytes are held on to, not failed.
+// while no writer waits for f. Then f's bytes are held on to, not failed.
 func (c *Cache) canWait(f *file, err error) bool {
 	return c.cfg.Retain && errors.Is(err, zoidfs.ErrUnreachable) && f.waiters == 0 && c.pool.starved == 0
 }

@@ -172,7 +172,7 @@ func (c *Cache) startSync(f *file) {
 			if err != nil && !span.Empty() {
 				c.fail(f, f.stable+1, latest, err)
 			}
-			c.eachHeld(f, func(b *block) { b.sealing.Clear() })
+			c.eachHeld(f, func(b *block) { c.retire(b, &b.sealing) })
 			f.stable = max(f.stable, covered)
 		}
 		if errors.Is(err, zoidfs.ErrLost) {
@@ -246,8 +246,8 @@ func (c *Cache) absorb(f *file, receipt zoidfs.Receipt) {
 		retained := false
 		c.eachHeld(f, func(b *block) {
 			if b.retained() && receipt.Secures(b.below) {
-				b.kept.Clear()
-				b.sealing.Clear()
+				c.retire(b, &b.kept)
+				c.retire(b, &b.sealing)
 			}
 			retained = retained || b.retained()
 		})

@@ -72,18 +72,28 @@ func (s *shares) fading() bool {
 	return slices.ContainsFunc(s.list, func(own share) bool { return len(own.bytes) > 0 && own.lease.Fading() })
 }
 
-// takeOff makes b's dirty bytes flying, and adds their leases to g. It drops
-// those whose leases have expired.
-func (c *Cache) takeOff(b *block, g *guard) {
+// fence drops the dirty bytes of expired leases.
+func (c *Cache) fence(b *block) {
 	for i := range b.shares.list {
-		switch s := &b.shares.list[i]; {
-		case len(s.bytes) == 0:
-		case s.lease.Expired():
+		if s := &b.shares.list[i]; len(s.bytes) > 0 && s.lease.Expired() {
 			c.stats.Fenced += uint64(s.bytes.Bytes())
 			b.dirty.RemoveAll(s.bytes)
+			b.shares.pieces -= len(s.bytes)
 			s.bytes.Clear()
 			c.expire(b.file)
-		case !slices.Contains(g.leases, s.lease):
+		}
+	}
+	if b.dirty.empty() {
+		b.shares.clear()
+	}
+}
+
+// takeOff makes b's dirty bytes flying, if they still may be written, and adds
+// their leases to g.
+func (c *Cache) takeOff(b *block, g *guard) {
+	c.fence(b)
+	for _, s := range b.shares.list {
+		if len(s.bytes) > 0 && !slices.Contains(g.leases, s.lease) {
 			g.leases = append(g.leases, s.lease)
 		}
 	}

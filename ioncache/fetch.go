@@ -135,6 +135,7 @@ func (c *Cache) fetchBlock(job *fetchJob, b *block) error {
 		end := max(start+n, f.unseenEnd(asked))
 		if asked > f.sized && end < f.size {
 			f.setSize(end, asked)
+			c.invalidate(f) // it has been truncated elsewhere
 		}
 		r.Hi = int32(min(int64(r.Hi), end-b.offset()))
 		clear(buf[n:r.Len()])

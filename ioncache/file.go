@@ -26,14 +26,14 @@ type file struct {
 
 	// size may be too large, which a short fetch puts right, but never too
 	// small for a reader who revalidated.
-	size    int64
-	sized   uint64 // when the question that gave size was asked
-	sizedAt time.Time
+	size  int64
+	sized uint64 // when the question that gave size was asked
 
 	// What this cache has written, which an answer from below may not show.
-	ownEnd    int64
-	ownTime   time.Time
-	settledAt uint64 // when held last became empty
+	ownTime    time.Time
+	heldEnd    int64  // no unsettled byte lies past this
+	settledEnd int64  // nor any that has settled while a question was open
+	settledAt  uint64 // the latest of those
 
 	resizing  bool   // reads, writes and write-back wait
 	resizedAt uint64 // fetches begun before this moment are void
@@ -76,8 +76,11 @@ func (c *Cache) placeFile(f *file) {
 	c.idleFiles.PushBack(&f.link)
 	for c.idleFiles.Len() > maxIdleFiles {
 		old := c.idleFiles.Front()
-		if c.askedBefore(max(old.settledAt, old.sized)) {
-			break // the answer will have to be corrected
+		if changed := max(old.settledAt, old.sized); c.askedBefore(changed) {
+			if c.idleFiles.Len() <= 2*maxIdleFiles {
+				break // the answer will have to be corrected
+			}
+			c.forgotAt = max(c.forgotAt, changed)
 		}
 		old.link.Remove()
 		delete(c.files, old.handle)
@@ -88,19 +91,42 @@ func (c *Cache) placeFile(f *file) {
 func (c *Cache) noteHeld(b *block) {
 	f := b.file
 	if b.held {
-		if len(f.held) == 0 && !c.askedBefore(f.settledAt) {
-			f.ownEnd = 0
-		}
 		f.held[b.index] = b
 		c.pool.held++
 		return
 	}
 	delete(f.held, b.index)
 	if len(f.held) == 0 {
-		f.settledAt = c.tick()
+		f.heldEnd = 0
 	}
 	c.pool.held--
 	c.pool.room.broadcast()
+}
+
+// retire empties a stage whose bytes the level below now answers for.
+func (c *Cache) retire(b *block, s *stage) {
+	f := b.file
+	if s.empty() {
+		return
+	}
+	if !c.askedBefore(f.settledAt) {
+		f.settledEnd = 0
+	}
+	f.settledEnd, f.settledAt = max(f.settledEnd, b.end(s)), c.tick()
+	s.Clear()
+}
+
+// review drops the bytes that are no longer anybody's, and finds the end of the
+// rest.
+func (c *Cache) review(f *file) {
+	var end int64
+	c.eachHeld(f, func(b *block) {
+		c.fence(b)
+		for _, s := range b.stages() {
+			end = max(end, b.end(s))
+		}
+	})
+	f.heldEnd = end
 }
 
 // invalidate voids f's clean bytes.
@@ -135,10 +161,10 @@ func (c *Cache) askedBefore(moment uint64) bool {
 // unseenEnd returns the end of those writes that the level below may have
 // known nothing of when it was asked.
 func (f *file) unseenEnd(asked uint64) int64 {
-	if len(f.held) > 0 || f.settledAt > asked {
-		return f.ownEnd
+	if f.settledAt > asked {
+		return max(f.heldEnd, f.settledEnd)
 	}
-	return 0
+	return f.heldEnd
 }
 
 // setSize takes the size from an answer, unless a later one is known.
@@ -147,12 +173,19 @@ func (f *file) setSize(size int64, asked uint64) {
 		f.size = max(f.size, size)
 		return
 	}
-	f.size, f.sized, f.sizedAt = size, asked, time.Now()
+	f.size, f.sized = size, asked
 }
 
 // observe corrects attributes from below for the writes that are still here,
 // and learns from them.
 func (c *Cache) observe(attr *zoidfs.Attr, asked uint64, revalidated bool) {
+	// The level above may have read bytes here that were never stored. A new
+	// version makes it drop them.
+	defer func() {
+		if attr.Version != 0 {
+			attr.Version = max(attr.Version^(c.ledger.Span(0, 0).Verifier+c.stats.Failures+c.stats.Fenced), 1)
+		}
+	}()
 	f := c.files[attr.Handle]
 	if !attr.IsRegular() || f == nil && !revalidated {
 		return
@@ -160,6 +193,9 @@ func (c *Cache) observe(attr *zoidfs.Attr, asked uint64, revalidated bool) {
 	if f == nil {
 		f = c.fileOf(attr.Handle)
 		defer c.placeFile(f)
+	}
+	if revalidated {
+		c.review(f)
 	}
 	if end := f.unseenEnd(asked); end > 0 {
 		attr.Size, attr.Version = max(attr.Size, end), 0
@@ -185,21 +221,18 @@ func (k *call) refresh(check zoidfs.Check) error {
 	if k.noWait {
 		return zoidfs.ErrWouldBlock
 	}
-	var attr zoidfs.Attr
-	asked, err := k.ask(new(question), func() (err error) {
-		attr, err = k.below.GetAttr(k.ctx, k.file.handle, check)
-		return err
-	})
+	attr, err := k.learn(check&zoidfs.Revalidate != 0, func() (zoidfs.Attr, error) { return k.below.GetAttr(k.ctx, k.file.handle, check) })
 	if err != nil {
 		return err
 	}
-	k.observe(&attr, asked, check&zoidfs.Revalidate != 0)
 	return attr.CheckRegular()
 }
 
 // validate makes sure that the file is a regular one of known size.
 func (k *call) validate() error {
-	if k.file.checked > k.file.expired {
+	// A client that has failed over opened the file through another node.
+	f, lease := k.file, zoidfs.LeaseOf(k.ctx)
+	if f.checked > f.expired && (lease == nil || f.checked > k.momentOf(lease.Born())) {
 		return nil
 	}
 	return k.refresh(zoidfs.Revalidate)

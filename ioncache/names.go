@@ -2,47 +2,61 @@ package ioncache
 
 import (
 	"context"
-	"syscall"
 
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// inquire runs a call below that returns attributes, and then show, which must
-// hand each of them to its argument for correction.
+// inquire runs a call below that returns attributes and changes nothing, and then
+// show, which must hand each of them to its argument for correction.
 func (c *Cache) inquire(revalidated bool, do func() error, show func(correct func(*zoidfs.Attr))) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.closed {
-		return errClosed
+	for !c.closed {
+		asked, err := c.ask(new(question), do)
+		if err != nil {
+			return err
+		}
+		if asked > c.forgotAt {
+			show(func(attr *zoidfs.Attr) { c.observe(attr, asked, revalidated) })
+			return nil
+		}
 	}
-	asked, err := c.ask(new(question), do)
-	if err == nil {
-		show(func(attr *zoidfs.Attr) { c.observe(attr, asked, revalidated) })
-	}
-	return err
+	return errClosed
 }
 
-// inquireOne is inquire for a call that returns one file's attributes.
-func (c *Cache) inquireOne(revalidated bool, do func() (zoidfs.Attr, error)) (attr zoidfs.Attr, err error) {
-	err = c.inquire(revalidated, func() (err error) {
-		attr, err = do()
+// GetAttr implements [zoidfs.FS].
+func (c *Cache) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (attr zoidfs.Attr, err error) {
+	err = c.inquire(check&zoidfs.Revalidate != 0, func() (err error) {
+		attr, err = c.below.GetAttr(ctx, h, check)
 		return err
 	}, func(correct func(*zoidfs.Attr)) { correct(&attr) })
 	return attr, err
 }
 
-// GetAttr implements [zoidfs.FS].
-func (c *Cache) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
-	return c.inquireOne(check&zoidfs.Revalidate != 0, func() (zoidfs.Attr, error) { return c.below.GetAttr(ctx, h, check) })
+// learn runs a call below that returns the attributes of the call's file.
+func (k *call) learn(revalidated bool, do func() (zoidfs.Attr, error)) (attr zoidfs.Attr, err error) {
+	asked, err := k.ask(new(question), func() (err error) {
+		attr, err = do()
+		return err
+	})
+	if err == nil {
+		k.observe(&attr, asked, revalidated)
+	}
+	return attr, err
 }
 
 // SetAttr implements [zoidfs.FS]. It commits first: a later write-back would
 // move the times and clear the set-id bits.
 func (c *Cache) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (zoidfs.Attr, error) {
-	if err := c.settleHandle(ctx, h); err != nil {
+	k, err := c.begin(ctx, h, false)
+	if err != nil {
 		return zoidfs.Attr{}, err
 	}
-	return c.inquireOne(false, func() (zoidfs.Attr, error) { return c.below.SetAttr(ctx, h, set) })
+	defer k.end()
+	if err := k.settle(); err != nil {
+		return zoidfs.Attr{}, err
+	}
+	return k.learn(false, func() (zoidfs.Attr, error) { return c.below.SetAttr(ctx, h, set) })
 }
 
 // Lookup implements [zoidfs.FS].
@@ -78,13 +92,18 @@ func (c *Cache) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (
 	if err != nil {
 		return attr, false, err
 	}
-	c.observe(&attr, asked, created) // nothing below can be out of date about a new file
+	c.observe(&attr, asked, created && asked > c.forgotAt) // nothing below can be out of date about a new file
 	return attr, created, nil
 }
 
 // Link implements [zoidfs.FS].
 func (c *Cache) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zoidfs.Attr, error) {
-	return c.inquireOne(false, func() (zoidfs.Attr, error) { return c.below.Link(ctx, h, at) })
+	k, err := c.begin(ctx, h, false)
+	if err != nil {
+		return zoidfs.Attr{}, err
+	}
+	defer k.end()
+	return k.learn(false, func() (zoidfs.Attr, error) { return c.below.Link(ctx, h, at) })
 }
 
 // Remove implements [zoidfs.FS].
@@ -114,10 +133,7 @@ func (c *Cache) abandon(u zoidfs.Unlinked) {
 	if f == nil || c.closed {
 		return
 	}
-	if f.gone = true; f.unpin != nil {
-		c.fail(f, f.stable+1, c.ledger.Last(), syscall.ESTALE)
-	}
-	f.pending = zoidfs.Span{}
+	f.gone, f.pending = true, zoidfs.Span{}
 	c.expire(f)
 	c.cut(f, 0)
 	c.placeFile(f)

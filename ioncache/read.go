@@ -35,6 +35,7 @@ func (c *Cache) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int6
 	if err != nil {
 		return 0, err
 	}
+	k.reading = true
 	rd := read{call: k, req: req}
 	defer rd.end()
 	if err := rd.validate(); err != nil || size == 0 {
@@ -62,7 +63,7 @@ func (rd *read) run() (total int64, err error) {
 				return 0, err
 			}
 			if pos >= f.size {
-				if rd.rechecked || time.Since(f.sizedAt) < sizeAge {
+				if rd.rechecked || time.Duration(rd.tick()-f.sized) < sizeAge {
 					return total, nil
 				}
 				if err := rd.refresh(0); err != nil {

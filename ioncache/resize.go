@@ -2,6 +2,7 @@ package ioncache
 
 import (
 	"context"
+	"errors"
 
 	"github.com/iofwd/iofwd/internal/extent"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -33,19 +34,30 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 			return err
 		}
 	}
+	// The bytes here must be cut if and only if those below are, so the answer
+	// is waited for. If there is none, they cannot be vouched for.
+	if c.cfg.Retain {
+		ctx = context.WithoutCancel(ctx)
+	}
+	began := c.tick()
 	if err := c.unlocked(func() error { return c.below.Resize(ctx, h, size) }); err != nil {
-		c.expire(f) // it may have happened all the same
+		if c.expire(f); errors.Is(err, zoidfs.ErrUnreachable) && f.heldEnd > size {
+			c.fail(f, f.stable+1, c.ledger.Last(), err)
+			c.cut(f, size)
+		}
 		return err
 	}
 	c.cut(f, size)
-	f.version = 0
+	if f.version = 0; f.sized > began { // that answer may be from after the resize
+		size = max(size, f.size)
+	}
 	f.setSize(size, c.tick())
 	return nil
 }
 
 // cut drops f's bytes from size on, apart from those that are flying.
 func (c *Cache) cut(f *file, size int64) {
-	f.ownEnd = min(f.ownEnd, size)
+	f.heldEnd, f.settledEnd = min(f.heldEnd, size), min(f.settledEnd, size)
 	for _, b := range f.blocks {
 		tail := b.whole()
 		if b.offset()+int64(tail.Hi) <= size {

@@ -1,7 +1,10 @@
 package ioncache_test
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -185,4 +188,49 @@ func TestBlocksThatAWriterHasPassedLeaveHalfFilled(t *testing.T) {
 		r.write(h, offset, make([]byte, 256))
 	}
 	r.until("all but the last two have left", func(s ioncache.Stats) bool { return s.WrittenBack == 8*block/2 && s.Dirty == 2 })
+}
+
+func TestAReaderDoesNotCostAWriterItsBytes(t *testing.T) {
+	r, _ := twoLevels(t, full(16), plain(64))
+	h, _ := r.stored("f", 4)
+	gate := make(chan struct{})
+	r.tap.Set(func(_ context.Context, call testbed.Call, _ func() error) error {
+		if call.Op == "Read" {
+			<-gate
+		}
+		return zoidfs.ErrUnreachable
+	})
+	var wg sync.WaitGroup
+	wg.Go(func() { _, _ = r.Read(r.ctx, h, zoidfs.At(make([]byte, 1), 3*block)) })
+	testbed.Eventually(t, "the reader waits", func() bool { return len(r.tap.Calls("Read")) > 0 })
+	mine := r.fill(h, 0)
+	testbed.Eventually(t, "a write-back was tried", func() bool { return len(r.tap.Calls("Write")) > 0 })
+	time.Sleep(20 * time.Millisecond)
+	close(gate)
+	wg.Wait()
+	r.tap.Set(nil)
+	time.Sleep(20 * time.Millisecond)
+	r.commitGives(h, mine, nil)
+}
+
+func TestAResizeIsNotLeftHalfDone(t *testing.T) {
+	for _, answer := range []error{nil, zoidfs.ErrUnreachable} {
+		r, _ := twoLevels(t, full(16), plain(64))
+		h := r.open("f")
+		mine := r.write(h, 0, testbed.Noise(1, block+10))
+		r.until("the full block is kept", func(s ioncache.Stats) bool { return s.WriteBacks == 1 })
+		ctx, cancel := context.WithCancel(r.ctx)
+		r.tap.Set(func(ctx context.Context, _ testbed.Call, do func() error) error {
+			err := do()
+			cancel()
+			return cmp.Or(err, ctx.Err(), answer)
+		})
+		if err := r.Resize(ctx, h, 0); !errors.Is(err, answer) {
+			t.Errorf("resize gives %v, want %v", err, answer)
+		}
+		cancel()
+		r.tap.Set(nil)
+		r.commitGives(h, mine, answer)
+		r.holds("f", nil)
+	}
 }

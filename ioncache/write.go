@@ -150,7 +150,7 @@ func (c *Cache) soil(b *block, r extent.Range, lease *zoidfs.Lease, now time.Tim
 	b.promote()
 
 	end := b.offset() + int64(r.Hi)
-	f.ownEnd, f.ownTime, f.version = max(f.ownEnd, end), now, 0
+	f.heldEnd, f.ownTime, f.version = max(f.heldEnd, end), now, 0
 	f.size = max(f.size, end)
 	return b.lastWrite
 }

@@ -162,9 +162,6 @@ func (c *Cache) writeBack(r *run) {
 			req.Data = append(req.Data, b.data[x.Lo:x.Hi])
 		}
 		fenced := b.flying.empty()
-		if fenced {
-			b.inFlight.clear()
-		}
 		b.changed.broadcast()
 		c.place(b)
 		return fenced
@@ -240,7 +237,7 @@ func (c *Cache) landed(r *run, receipt zoidfs.Receipt) {
 		c.stats.WrittenBack += uint64(n)
 		f.pendingBytes += int64(n)
 		if !c.cfg.Retain {
-			b.flying.Clear()
+			c.retire(b, &b.flying)
 			continue
 		}
 		if !b.retained() {
@@ -254,12 +251,10 @@ func (c *Cache) landed(r *run, receipt zoidfs.Receipt) {
 // fail records that f's writes from first to last may not have been stored.
 // The caller drops their bytes.
 func (c *Cache) fail(f *file, first, last uint64, cause error) {
-	c.ledger.Fail(f.handle, first, last, cause)
-	c.expire(f)
-	if f.gone {
-		c.ledger.Excuse(f.handle)
-		return
+	if c.expire(f); f.gone {
+		return // a commit will find the handle stale
 	}
+	c.ledger.Fail(f.handle, first, last, cause)
 	c.stats.Failures++
 	c.failure = cause
 	if now := time.Now(); now.Sub(f.loggedAt) > time.Minute {

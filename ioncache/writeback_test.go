@@ -3,6 +3,7 @@ package ioncache_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"syscall"
 	"testing"
@@ -230,4 +231,18 @@ func TestASilentWritersBytesAreStoredWhileTheyMayBe(t *testing.T) {
 	r.writeUnder(zoidfs.NewLease(3*time.Second), r.open("f"), 0, "saved")
 	r.until("they are written", func(s ioncache.Stats) bool { return s.Held == 0 })
 	r.holds("f", []byte("saved"))
+}
+
+func TestRemovedFilesFailNoOtherFile(t *testing.T) {
+	r := newRig(t, plain(16))
+	h := r.open("log")
+	mine := r.write(h, 0, []byte("first line"))
+	r.commitGives(h, zoidfs.Span{}, nil) // stable, as a background sync would make it
+	for i := range 4097 {
+		name := fmt.Sprint("tmp", i)
+		r.write(r.open(name), 0, []byte("x"))
+		testbed.Must(r.Remove(r.ctx, zoidfs.Name{Name: name}, false))
+	}
+	r.holds("log", []byte("first line"))
+	r.commitGives(h, mine, nil)
 }

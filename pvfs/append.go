@@ -2,7 +2,6 @@ package pvfs
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"io"
 	"time"
@@ -29,9 +28,12 @@ func (b *Backend) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int
 	}
 	defer b.release(d)
 	if !b.isLocal(d) {
-		mu := &b.appendMu[binary.BigEndian.Uint64(h[:])%uint64(len(b.appendMu))]
-		mu.Lock()
-		defer mu.Unlock()
+		select {
+		case d.appending <- struct{}{}:
+			defer func() { <-d.appending }()
+		case <-ctx.Done():
+			return 0, ctx.Err()
+		}
 		if err := lockForAppend(ctx, d.fd); err != nil {
 			return 0, err
 		}
@@ -52,7 +54,7 @@ func (b *Backend) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int
 
 func appendTo(ctx context.Context, fd int, data []byte) (int64, error) {
 	var st unix.Statx_t
-	if err := statx(fd, "", unix.AT_STATX_FORCE_SYNC, &st); err != nil || len(data) == 0 {
+	if err := statx(fd, unix.AT_STATX_FORCE_SYNC, &st); err != nil || len(data) == 0 {
 		return int64(st.Size), err
 	}
 	// A short write comes of a full disk or a quota, and the next says which.
@@ -82,6 +84,11 @@ func lockForAppend(ctx context.Context, fd int) error {
 			return nil // without locks, O_APPEND is all there is
 		case !isConflict(err):
 			return err
+		}
+		// A write lock on the whole file, such as NFS makes of a flock, is most
+		// likely the appender's own, and keeps others out as well as ours would.
+		if other, err := testLock(fd, unix.F_WRLCK, appendLockByte, 1); err == nil && other.Type == unix.F_WRLCK && other.Start == 0 && other.Len == 0 {
+			return nil
 		}
 		if err := sleep(ctx, pause); err != nil {
 			return err

@@ -55,7 +55,7 @@ func (b *Backend) refresh(d *descriptor) {
 
 func (d *descriptor) attr(flags int) (zoidfs.Attr, error) {
 	var st unix.Statx_t
-	switch err := statx(d.fd, "", flags, &st); {
+	switch err := statx(d.fd, flags, &st); {
 	case err == nil:
 		return attrOf(d.handle, &st), nil
 	case errors.Is(err, unix.ENOENT): // removed through another client of the file system

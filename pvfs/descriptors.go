@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -47,6 +48,13 @@ type descriptor struct {
 	fd     int
 	format uint32 // the S_IFMT bits
 
+	opened  time.Time
+	checked atomic.Int64 // since then; see isStillExported
+
+	// appending holds a token during an append, since the file system's lock
+	// does not tell this node's appenders apart.
+	appending chan struct{}
+
 	// mu orders syncs, since the kernel reports a failure to only one, and
 	// guards a directory's offset.
 	mu sync.Mutex
@@ -73,7 +81,11 @@ type descriptorCache struct {
 // may be open for any purpose.
 func (b *Backend) acquire(h zoidfs.Handle, p purpose) (*descriptor, error) {
 	if d := b.cached(h, p); d != nil {
-		return d, nil
+		if b.isStillExported(d) {
+			return d, nil
+		}
+		b.evict(h, func(*descriptor) bool { return true })
+		b.release(d)
 	}
 	if p == forPath {
 		return b.resolve(h)
@@ -97,6 +109,23 @@ func (b *Backend) acquire(h zoidfs.Handle, p purpose) (*descriptor, error) {
 		return nil, err
 	}
 	return b.adopt(descriptorKey{h, p}, fd, at.format), nil
+}
+
+// isStillExported notices, within idleTime, that a directory in constant use has
+// been moved out of the export on the back end.
+func (b *Backend) isStillExported(d *descriptor) bool {
+	if d.format != unix.S_IFDIR || d == b.root {
+		return true
+	}
+	age := time.Since(d.opened)
+	if age-time.Duration(d.checked.Load()) < idleTime {
+		return true
+	}
+	if !b.isBeneathRoot(d.fd) {
+		return false
+	}
+	d.checked.Store(int64(age))
+	return true
 }
 
 func (d *descriptor) checkRegular() error {
@@ -176,7 +205,7 @@ func (b *Backend) openAsOwner(d *descriptor, flags int) (int, error) {
 	b.modeMu.Lock()
 	defer b.modeMu.Unlock()
 	var st unix.Statx_t
-	if statx(d.fd, "", unix.AT_STATX_FORCE_SYNC, &st) != nil || int(st.Uid) != os.Geteuid() {
+	if statx(d.fd, unix.AT_STATX_FORCE_SYNC, &st) != nil || int(st.Uid) != os.Geteuid() {
 		return -1, err
 	}
 	mode := uint32(st.Mode) &^ unix.S_IFMT
@@ -201,7 +230,10 @@ func (b *Backend) adopt(key descriptorKey, fd int, format uint32) *descriptor {
 	b.mu.Lock()
 	d := b.fds.open[key]
 	if d == nil {
-		d = &descriptor{descriptorKey: key, fd: fd, format: format, stable: b.ledger.Last()}
+		d = &descriptor{descriptorKey: key, fd: fd, format: format, opened: time.Now(), stable: b.ledger.Last()}
+		if key.purpose == forWrite {
+			d.appending = make(chan struct{}, 1)
+		}
 		d.idle.Value = d
 		b.fds.open[key] = d
 	}

@@ -20,22 +20,29 @@ const settleTime = 3 * time.Second
 // systems can give (Linux 6.5).
 const atHandleFID = 0x200
 
-func statx(dir int, name string, flags int, st *unix.Statx_t) error {
+func statx(fd int, flags int, st *unix.Statx_t) error {
 	flags |= unix.AT_EMPTY_PATH | unix.AT_SYMLINK_NOFOLLOW
-	return retry(func() error { return unix.Statx(dir, name, flags, unix.STATX_BASIC_STATS|unix.STATX_BTIME, st) })
+	return retry(func() error { return unix.Statx(fd, "", flags, unix.STATX_BASIC_STATS|unix.STATX_BTIME, st) })
 }
 
-// identify returns the attributes of a name in dir, or of dir itself if the
-// name is empty, and works out the handle.
-func (b *Backend) identify(dir int, name string, flags int) (zoidfs.Attr, error) {
+// identify returns the attributes of a name in the directory fd, or of fd itself
+// if the name is empty, and works out the handle.
+func (b *Backend) identify(fd int, name string, flags int) (zoidfs.Attr, error) {
+	if name != "" { // it takes several calls, which must all meet one file
+		var err error
+		if fd, err = openat(fd, name, unix.O_PATH|unix.O_NOFOLLOW, 0); err != nil {
+			return zoidfs.Attr{}, err
+		}
+		defer closeFD(fd)
+	}
 	var st unix.Statx_t
-	if err := statx(dir, name, flags, &st); err != nil {
+	if err := statx(fd, flags, &st); err != nil {
 		return zoidfs.Attr{}, err
 	}
 	id := make([]byte, 0, 192)
 	id = binary.BigEndian.AppendUint16(id, st.Mode&unix.S_IFMT)
 	// The root's device number differs from node to node, so it is left out.
-	dev := unix.Mkdev(st.Dev_major, st.Dev_minor)
+	dev := deviceOf(&st)
 	if dev != b.rootDev {
 		id = binary.BigEndian.AppendUint64(id, dev)
 	}
@@ -43,9 +50,9 @@ func (b *Backend) identify(dir int, name string, flags int) (zoidfs.Attr, error)
 	// generation in the kernel's own handle, or failing that the birth time.
 	// On FUSE the kernel's handle lasts only while the inode is cached.
 	var generation []byte
-	if b.magic(dir, name, dev) != unix.FUSE_SUPER_MAGIC {
+	if b.magic(fd, dev) != unix.FUSE_SUPER_MAGIC {
 		var err error
-		if generation, err = kernelHandle(dir, name); err != nil {
+		if generation, err = kernelHandle(fd); err != nil {
 			return zoidfs.Attr{}, err
 		}
 	}
@@ -61,32 +68,24 @@ func (b *Backend) identify(dir int, name string, flags int) (zoidfs.Attr, error)
 	return attrOf(h, &st), nil
 }
 
-// magic returns the type of the file system that holds a name on device dev.
-func (b *Backend) magic(dir int, name string, dev uint64) int64 {
+// magic returns the type of the file system that holds fd, on device dev.
+func (b *Backend) magic(fd int, dev uint64) int64 {
 	if dev == b.rootDev {
 		return b.rootFS
 	}
-	if name != "" {
-		fd, err := openat(dir, name, unix.O_PATH|unix.O_NOFOLLOW, 0)
-		if err != nil {
-			return 0
-		}
-		defer closeFD(fd)
-		dir = fd
-	}
 	var fs unix.Statfs_t
-	if retry(func() error { return unix.Fstatfs(dir, &fs) }) != nil {
+	if retry(func() error { return unix.Fstatfs(fd, &fs) }) != nil {
 		return 0
 	}
 	return int64(fs.Type) //nolint:unconvert // narrower on some processors
 }
 
 // kernelHandle returns nil if the file system or a sandbox gives none.
-func kernelHandle(dir int, name string) ([]byte, error) {
+func kernelHandle(fd int) ([]byte, error) {
 	for _, flags := range [...]int{unix.AT_EMPTY_PATH, unix.AT_EMPTY_PATH | atHandleFID} {
 		var h unix.FileHandle
 		err := retry(func() (err error) {
-			h, _, err = unix.NameToHandleAt(dir, name, flags)
+			h, _, err = unix.NameToHandleAt(fd, "", flags)
 			return err
 		})
 		switch {
@@ -101,13 +100,30 @@ func kernelHandle(dir int, name string) ([]byte, error) {
 	return nil, nil
 }
 
+// isBeneathRoot follows ".." from a directory.
+func (b *Backend) isBeneathRoot(dir int) bool {
+	var at, above unix.Statx_t
+	if statx(dir, unix.AT_STATX_DONT_SYNC, &at) != nil {
+		return false
+	}
+	for path := ".."; at.Ino != b.rootIno || deviceOf(&at) != b.rootDev; path, at = path+"/..", above {
+		err := retry(func() error { return unix.Statx(dir, path, unix.AT_STATX_DONT_SYNC, unix.STATX_INO, &above) })
+		if err != nil || above.Ino == at.Ino && deviceOf(&above) == deviceOf(&at) {
+			return false
+		}
+	}
+	return true
+}
+
+func deviceOf(st *unix.Statx_t) uint64 { return unix.Mkdev(st.Dev_major, st.Dev_minor) }
+
 // isLocal reports whether d is on a file system that only this kernel writes,
 // which needs no refreshing and keeps O_APPEND atomic by itself.
 func (b *Backend) isLocal(d *descriptor) bool {
 	switch b.rootFS {
 	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC:
 		var st unix.Statx_t
-		return statx(d.fd, "", unix.AT_STATX_DONT_SYNC, &st) == nil && unix.Mkdev(st.Dev_major, st.Dev_minor) == b.rootDev
+		return statx(d.fd, unix.AT_STATX_DONT_SYNC, &st) == nil && deviceOf(&st) == b.rootDev
 	}
 	return false
 }

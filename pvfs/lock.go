@@ -32,7 +32,7 @@ type lockHolder struct {
 
 	mu      sync.Mutex
 	fd      int
-	holding bool // it may hold a lock
+	held    zoidfs.Extent // all its locks lie within this
 	closed  bool
 	unwatch func() bool
 }
@@ -46,6 +46,9 @@ var (
 func (b *Backend) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (zoidfs.Lock, error) {
 	if lock.Type > zoidfs.WriteLock || lock.Offset < 0 || lock.Length < 0 || lock.Test && (lock.Flock || lock.Type == zoidfs.Unlock) {
 		return zoidfs.Lock{}, zoidfs.Errorf(unix.EINVAL, "malformed lock %+v", lock)
+	}
+	if lock.Flock {
+		lock.Offset, lock.Length = 0, 0
 	}
 	// Stop short of appendLockByte.
 	lock.Offset = min(lock.Offset, zoidfs.MaxSize-1)
@@ -64,12 +67,12 @@ func (b *Backend) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (
 	switch {
 	case err != nil || lock.Test || conflict.Type != zoidfs.Unlock:
 	case lock.Type != zoidfs.Unlock:
-		holder.holding = true
+		holder.widen(lock)
 		_, _ = b.GetAttr(ctx, h, zoidfs.Revalidate) // if this fails, so will reading
-	case lock.Flock || lock.Length == zoidfs.MaxSize:
-		holder.holding = false
+	case lock.Offset <= holder.held.Offset && lock.Offset+lock.Length >= holder.held.End():
+		holder.held = zoidfs.Extent{}
 	}
-	if !holder.holding {
+	if holder.held.Length == 0 {
 		b.locks.close(holder)
 	}
 	return conflict, err
@@ -136,6 +139,14 @@ func (b *Backend) openForLocks(key lockKey) (fd int, err error) {
 	return -1, err
 }
 
+func (h *lockHolder) widen(lock zoidfs.Lock) {
+	from, to := lock.Offset, lock.Offset+lock.Length
+	if h.held.Length > 0 {
+		from, to = min(from, h.held.Offset), max(to, h.held.End())
+	}
+	h.held = zoidfs.Extent{Offset: from, Length: to - from}
+}
+
 func (h *lockHolder) apply(lock zoidfs.Lock) (zoidfs.Lock, error) {
 	if lock.Flock {
 		err := retry(func() error { return unix.Flock(h.fd, toFlock[lock.Type]|unix.LOCK_NB) })
@@ -149,8 +160,8 @@ func (h *lockHolder) apply(lock zoidfs.Lock) (zoidfs.Lock, error) {
 			return zoidfs.Lock{}, err
 		}
 	}
-	other := unix.Flock_t{Type: toFcntl[lock.Type], Start: lock.Offset, Len: lock.Length}
-	if err := retry(func() error { return unix.FcntlFlock(uintptr(h.fd), unix.F_OFD_GETLK, &other) }); err != nil {
+	other, err := testLock(h.fd, toFcntl[lock.Type], lock.Offset, lock.Length)
+	if err != nil {
 		return zoidfs.Lock{}, err
 	}
 	if other.Type == unix.F_UNLCK && lock.Test {
@@ -173,6 +184,12 @@ func setLock(fd int, kind int16, offset, length int64) error {
 	})
 }
 
+func testLock(fd int, kind int16, offset, length int64) (unix.Flock_t, error) {
+	other := unix.Flock_t{Type: kind, Start: offset, Len: length}
+	err := retry(func() error { return unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &other) })
+	return other, err
+}
+
 func isConflict(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) }
 
 // close ends a holder, which the caller has locked.
@@ -181,7 +198,7 @@ func (t *lockTable) close(h *lockHolder) {
 		return
 	}
 	h.closed = true
-	if h.holding { // FUSE does not always pass a close on as an unlock
+	if h.held.Length > 0 { // FUSE does not always pass a close on as an unlock
 		_, _ = h.apply(zoidfs.Lock{Flock: h.key.flock, Length: zoidfs.MaxSize})
 	}
 	if h.fd >= 0 {

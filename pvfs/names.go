@@ -67,13 +67,9 @@ func (b *Backend) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create)
 	}
 	defer b.release(dir)
 	for {
-		var fd int
-		err := mutate(ctx, func() (err error) {
-			fd, err = unix.Openat(dir.fd, at.Name, unix.O_CREAT|unix.O_EXCL|unix.O_WRONLY|unix.O_CLOEXEC, how.Mode&0o7777)
-			return err
-		})
+		fd, err := b.createNew(ctx, dir, at.Name, how)
 		if err == nil {
-			attr, err := b.created(at, fd, how.Token)
+			attr, err := b.created(at, fd)
 			return attr, err == nil, err
 		}
 		if how.Exclusive || !errors.Is(err, unix.EEXIST) {
@@ -94,9 +90,34 @@ func (b *Backend) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create)
 	}
 }
 
+// createNew returns a descriptor for writing. Where it can, it stores the token
+// before the file has a name, so that no crash leaves the one without the other.
+func (b *Backend) createNew(ctx context.Context, dir *descriptor, name string, how zoidfs.Create) (fd int, err error) {
+	if how.Token != 0 && b.isLocal(dir) {
+		if fd, err = openat(dir.fd, ".", unix.O_TMPFILE|unix.O_WRONLY, how.Mode&0o7777); err == nil {
+			stamp(unix.AT_FDCWD, procPath(fd), 0, how.Token)
+			if err = link(ctx, fd, dir.fd, name); err != nil {
+				closeFD(fd)
+			}
+			return fd, err
+		}
+	}
+	err = mutate(ctx, func() (err error) {
+		fd, err = unix.Openat(dir.fd, name, unix.O_CREAT|unix.O_EXCL|unix.O_WRONLY|unix.O_CLOEXEC, how.Mode&0o7777)
+		return err
+	})
+	if err == nil {
+		stamp(unix.AT_FDCWD, procPath(fd), 0, how.Token)
+	}
+	return fd, err
+}
+
+func link(ctx context.Context, fd, dir int, name string) error {
+	return mutate(ctx, func() error { return unix.Linkat(unix.AT_FDCWD, procPath(fd), dir, name, unix.AT_SYMLINK_FOLLOW) })
+}
+
 // created learns the new file that fd is open on, and keeps fd for its writes.
-func (b *Backend) created(at zoidfs.Name, fd int, token uint32) (zoidfs.Attr, error) {
-	stamp(unix.AT_FDCWD, procPath(fd), 0, token)
+func (b *Backend) created(at zoidfs.Name, fd int) (zoidfs.Attr, error) {
 	attr, err := b.identify(fd, "", 0)
 	if err != nil {
 		closeFD(fd)
@@ -149,9 +170,7 @@ func (b *Backend) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zo
 		return zoidfs.Attr{}, err
 	}
 	defer b.release(d)
-	return b.make(ctx, at, 0, func(dir int) error {
-		return unix.Linkat(unix.AT_FDCWD, procPath(d.fd), dir, at.Name, unix.AT_SYMLINK_FOLLOW)
-	})
+	return b.make(ctx, at, 0, func(dir int) error { return link(ctx, d.fd, dir, at.Name) })
 }
 
 // Remove implements [zoidfs.FS].

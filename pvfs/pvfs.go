@@ -44,15 +44,13 @@ type Backend struct {
 	opts    Options
 	root    *descriptor
 	rootDev uint64
+	rootIno uint64
 	rootFS  int64 // the magic number of the root's file system
 	names   *nametab.Table
 	locks   lockTable
 
 	// modeMu keeps a chmod from being undone by openAsOwner.
 	modeMu sync.Mutex
-	// appendMu, by inode number, spares appenders on this node from polling
-	// the back end's lock against each other.
-	appendMu [64]sync.Mutex
 
 	stop    chan struct{}
 	stopped sync.WaitGroup
@@ -101,10 +99,10 @@ func Open(root string, opts Options) (*Backend, error) {
 func (b *Backend) probe() error {
 	var st unix.Statx_t
 	var fs unix.Statfs_t
-	if err := errors.Join(statx(b.root.fd, "", 0, &st), unix.Fstatfs(b.root.fd, &fs)); err != nil {
+	if err := errors.Join(statx(b.root.fd, 0, &st), unix.Fstatfs(b.root.fd, &fs)); err != nil {
 		return err
 	}
-	b.rootDev, b.rootFS = unix.Mkdev(st.Dev_major, st.Dev_minor), int64(fs.Type) //nolint:unconvert // narrower on some processors
+	b.rootDev, b.rootIno, b.rootFS = deviceOf(&st), st.Ino, int64(fs.Type) //nolint:unconvert // narrower on some processors
 	if err := unix.Access(procPath(b.root.fd), unix.X_OK); errors.Is(err, unix.ENOENT) {
 		return errors.New("/proc is not mounted")
 	} else if err != nil {

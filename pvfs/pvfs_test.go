@@ -1,14 +1,19 @@
 package pvfs_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/internal/testbed"
 	"github.com/iofwd/iofwd/pvfs"
@@ -135,4 +140,65 @@ func TestLocksEndWithTheirLease(t *testing.T) {
 	}
 	lease.Revoke()
 	testbed.Eventually(t, "the lock is free", func() bool { return testbed.Must(two.Lock(t.Context(), h, lock)).Type == zoidfs.Unlock })
+}
+
+func TestUnlockedRangesFreeTheirHolder(t *testing.T) {
+	b := testbed.Backend(t, t.TempDir(), pvfs.Options{MaxDescriptors: 8})
+	lock := func(name int, kind zoidfs.LockType) error {
+		return testbed.Err(b.Lock(t.Context(), create(t, b, fmt.Sprint(name)), zoidfs.Lock{Type: kind, Length: 10}))
+	}
+	for name := range 20 {
+		testbed.OK(t, errors.Join(lock(name, zoidfs.WriteLock), lock(name, zoidfs.Unlock)))
+	}
+	for name := range 8 {
+		testbed.OK(t, lock(name, zoidfs.WriteLock))
+	}
+	if err := lock(8, zoidfs.WriteLock); !errors.Is(err, syscall.ENOLCK) {
+		t.Errorf("one holder too many gets %v", err)
+	}
+}
+
+func TestADirectoryInUseThatIsMovedOutOfTheExportGoesStale(t *testing.T) {
+	top := t.TempDir()
+	testbed.OK(t, os.MkdirAll(top+"/export/d", 0o755))
+	b := testbed.Backend(t, top+"/export", pvfs.Options{})
+	d := testbed.Must(b.Lookup(t.Context(), zoidfs.Root(), "d"))[0].Handle
+	testbed.Must(b.GetAttr(t.Context(), d, 0))
+	testbed.OK(t, os.Rename(top+"/export/d", top+"/d"))
+	testbed.Eventually(t, "it is stale", func() bool { return errors.Is(testbed.Err(b.GetAttr(t.Context(), d, 0)), syscall.ESTALE) })
+}
+
+func TestALookupDuringARenameFindsOneFileOrTheOther(t *testing.T) {
+	dir := t.TempDir()
+	b := testbed.Backend(t, dir, pvfs.Options{})
+	x, y := create(t, b, "x"), create(t, b, "y")
+	var stop atomic.Bool
+	var group sync.WaitGroup
+	defer group.Wait()
+	defer stop.Store(true)
+	group.Go(func() {
+		for !stop.Load() && unix.Renameat2(unix.AT_FDCWD, dir+"/x", unix.AT_FDCWD, dir+"/y", unix.RENAME_EXCHANGE) == nil {
+		}
+	})
+	for i := range 10_000 {
+		if h := testbed.Must(b.Lookup(t.Context(), zoidfs.Root(), "x"))[0].Handle; h != x && h != y {
+			t.Fatalf("lookup %d gives %v, which is neither %v nor %v", i, h, x, y)
+		}
+	}
+}
+
+func TestAppendsOnANetworkFileSystemPassOnlyAWholeFileWriteLock(t *testing.T) {
+	dir := t.TempDir()
+	b := testbed.Backend(t, dir, pvfs.Options{})
+	b.PretendToBeNFS()
+	h, native := create(t, b, "log"), testbed.Must(os.OpenFile(dir+"/log", os.O_RDWR, 0))
+	defer native.Close()
+	testbed.OK(t, unix.FcntlFlock(native.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}))
+	testbed.Must(b.Append(t.Context(), h, []byte("x")))
+	testbed.OK(t, unix.FcntlFlock(native.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK}))
+	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	if _, err := b.Append(ctx, h, []byte("y")); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("under a read lock, which keeps no other node out, an append gives %v", err)
+	}
 }

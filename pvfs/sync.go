@@ -2,6 +2,7 @@ package pvfs
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"golang.org/x/sys/unix"
@@ -38,7 +39,9 @@ func (b *Backend) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span)
 	var err error
 	d := b.cached(h, forWrite)
 	if d == nil {
-		d, err = b.acquire(h, forRead)
+		if d, err = b.acquire(h, forRead); errors.Is(err, unix.EACCES) {
+			d, err = b.acquire(h, forWrite)
+		}
 	}
 	if err == nil {
 		err = b.sync(d)

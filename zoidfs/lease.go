@@ -58,6 +58,9 @@ func (l *Lease) Err() error {
 	return l.Context.Err()
 }
 
+// Born returns when the lease was made.
+func (l *Lease) Born() time.Time { return l.born }
+
 // Age returns the time since the lease was made.
 func (l *Lease) Age() time.Duration { return time.Since(l.born) }
 

@@ -44,7 +44,7 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 		if err == nil {
 			fs.admit(&openFile{File: f, node: n, flags: in.Flags}, &attr, out)
 		}
-		return err
+		return fs.retries.expect(&in.Caller, err)
 	}))
 }
 

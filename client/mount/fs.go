@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -29,9 +30,10 @@ const (
 // kernel turns into a fallback of its own or the errno that programs expect.
 type fileSystem struct {
 	fuse.RawFileSystem
-	stack  *stack.Stack
-	fs     zoidfs.FS
-	kernel *fuse.Server
+	stack   *stack.Stack
+	fs      zoidfs.FS
+	kernel  *fuse.Server
+	retries retries
 
 	// accepting is read-locked by every write.
 	accepting sync.RWMutex
@@ -50,7 +52,8 @@ type fileSystem struct {
 type node struct {
 	id      uint64
 	handle  zoidfs.Handle
-	lookups uint64 // guarded by fileSystem.mu
+	lookups uint64                 // guarded by fileSystem.mu
+	target  atomic.Pointer[string] // of a symbolic link; see hold
 
 	mu        sync.Mutex
 	told      fuse.Attr // the attributes that the kernel got last
@@ -63,7 +66,7 @@ func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
 	fs := &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), stack: s, fs: s.FS(), lastID: root.id,
 		nodes: map[uint64]*node{root.id: root}, byHandle: map[zoidfs.Handle]*node{root.handle: root},
-		files: map[uint64]*openFile{}, dirs: map[uint64]*openDir{},
+		files: map[uint64]*openFile{}, dirs: map[uint64]*openDir{}, retries: retries{since: map[uint32]time.Time{}},
 	}
 	fs.describe(root, rootAttr, new(fuse.Attr))
 	return fs

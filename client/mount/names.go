@@ -17,11 +17,22 @@ import (
 
 func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	return fs.status("lookup", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
-		attrs, err := fs.fs.Lookup(ctx, fs.node(in.NodeId).handle, name)
-		if err == nil {
-			fs.enter(in.NodeId, &attrs[0], out)
+		for tries := 0; ; tries++ {
+			attrs, err := fs.fs.Lookup(ctx, fs.node(in.NodeId).handle, name)
+			if err != nil {
+				return err
+			}
+			var target string
+			if fs.retries.includes(&in.Caller) {
+				if target, err = fs.hold(ctx, &attrs[0]); errors.Is(err, syscall.ESTALE) && tries < 16 {
+					continue
+				}
+			}
+			if n := fs.enter(in.NodeId, &attrs[0], out); target != "" {
+				n.target.Store(&target)
+			}
+			return nil
 		}
-		return err
 	}))
 }
 
@@ -32,11 +43,11 @@ func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 		if err == nil {
 			out.SetTimeout(attrTime)
 			fs.describe(n, &attr, &out.Attr)
-		} else if told := n.lastTold(); errors.Is(err, syscall.ESTALE) && told.IsDir() {
+		} else if told := n.lastTold(); errors.Is(err, syscall.ESTALE) && !told.IsRegular() {
 			out.Attr, err = told, nil // a removed directory may still be open, or somebody's working one
 			out.Nlink = 0
 		}
-		return err
+		return fs.retries.expect(&in.Caller, err)
 	}))
 }
 
@@ -154,10 +165,14 @@ func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out 
 }
 
 func (fs *fileSystem) Readlink(cancel <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	n := fs.node(in.NodeId)
+	if known := n.target.Load(); known != nil {
+		return []byte(*known), fuse.OK
+	}
 	var target string
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
-		target, err = fs.fs.Readlink(ctx, fs.node(in.NodeId).handle)
-		return err
+		target, err = fs.fs.Readlink(ctx, n.handle)
+		return fs.retries.expect(&in.Caller, err)
 	})
 	return []byte(target), fs.status("readlink", in.NodeId, err)
 }

@@ -35,7 +35,8 @@ type copier struct {
 	recursive, preserve bool
 
 	files []transfer
-	dirs  []transfer // whose attributes are set last; parents first
+	dirs  []transfer      // whose attributes are set last; parents first
+	taken map[string]bool // the destinations of files and links
 	bytes int64
 
 	bar      *progressbar.ProgressBar // nil unless on a terminal
@@ -79,15 +80,11 @@ func (c *copier) run(sources []string, dst location) error {
 	if len(sources) > 1 && !into {
 		return fmt.Errorf("cannot copy several files to %v, which is not a directory", dst)
 	}
-	taken := map[location]bool{}
+	c.taken = map[string]bool{}
 	for _, arg := range sources {
 		t := transfer{src: locate(c.client, arg), dst: dst}
 		if base := path.Base(t.src.path); into && base != "/" && base != "." && base != ".." {
-			if t.dst = dst.child(base); taken[t.dst] {
-				c.fail(fmt.Errorf("will not copy %v to %v, where another source goes", t.src, t.dst))
-				continue
-			}
-			taken[t.dst] = true
+			t.dst = dst.child(base)
 		}
 		c.fail(c.planSource(t))
 	}
@@ -128,8 +125,7 @@ func (c *copier) planSource(t transfer) (err error) {
 	case t.info.IsDir() && c.isWithin(t.dst, t.info):
 		return fmt.Errorf("cannot copy the directory %v into itself, %v", t.src, t.dst)
 	case !c.recursive: // it may be a pipe
-		c.addFile(t)
-		return nil
+		return c.addFile(t)
 	}
 	return c.plan(t)
 }
@@ -151,13 +147,27 @@ func (c *copier) isWithin(l location, dir fs.FileInfo) bool {
 	}
 }
 
-func (c *copier) addFile(t transfer) { c.files, c.bytes = append(c.files, t), c.bytes+t.info.Size() }
+// claim keeps two sources from being written into one file.
+func (c *copier) claim(t transfer) error {
+	if c.taken[t.dst.path] {
+		return fmt.Errorf("will not copy %v to %v, where another source goes", t.src, t.dst)
+	}
+	c.taken[t.dst.path] = true
+	return nil
+}
+
+func (c *copier) addFile(t transfer) error {
+	err := c.claim(t)
+	if err == nil {
+		c.files, c.bytes = append(c.files, t), c.bytes+t.info.Size()
+	}
+	return err
+}
 
 func (c *copier) plan(t transfer) error {
 	switch t.info.Mode().Type() {
 	case 0:
-		c.addFile(t)
-		return nil
+		return c.addFile(t)
 	case fs.ModeDir:
 		return c.planDir(t)
 	case fs.ModeSymlink:
@@ -198,7 +208,7 @@ func (c *copier) planDir(t transfer) error {
 
 func (c *copier) copyLink(t transfer) error {
 	target, err := t.src.Readlink(c.ctx, t.src.path)
-	if err != nil {
+	if err = cmp.Or(err, c.claim(t)); err != nil {
 		return err
 	}
 	if err = t.dst.Symlink(c.ctx, target, t.dst.path); !errors.Is(err, fs.ErrExist) {

@@ -52,21 +52,21 @@ func (l location) String() string {
 }
 
 // sameFile also knows a file that is seen both ways, as it is where the back end
-// is mounted: no two files have one inode number and both times to the nanosecond.
+// is mounted. Inode numbers can be equal by chance, so a time must be too: cached
+// writes move the change time, and reads the access time.
 func sameFile(a, b fs.FileInfo) bool {
-	identity := func(info fs.FileInfo) [3]int64 {
-		if attr, ok := info.Sys().(*zoidfs.Attr); ok {
-			return [3]int64{int64(attr.Ino), attr.Ctime.UnixNano(), attr.Mtime.UnixNano()}
-		}
-		st := info.Sys().(*syscall.Stat_t)
-		return [3]int64{int64(st.Ino), st.Ctim.Nano(), st.Mtim.Nano()}
-	}
 	x, xForwarded := a.Sys().(*zoidfs.Attr)
 	y, yForwarded := b.Sys().(*zoidfs.Attr)
-	if xForwarded && yForwarded {
+	switch {
+	case xForwarded && yForwarded:
 		return x.Handle == y.Handle
+	case yForwarded:
+		return sameFile(b, a)
+	case !xForwarded:
+		return os.SameFile(a, b)
 	}
-	return identity(a) == identity(b)
+	local := b.Sys().(*syscall.Stat_t)
+	return x.Ino == local.Ino && (x.Ctime.UnixNano() == local.Ctim.Nano() || x.Atime.UnixNano() == local.Atim.Nano())
 }
 
 type forwardedTree struct{ *client.Client }

@@ -3,6 +3,7 @@ package testbed
 import (
 	"net"
 	"sync"
+	"time"
 )
 
 // A Proxy stands for the network between clients and one server.
@@ -12,6 +13,7 @@ type Proxy struct {
 	mu     sync.Mutex
 	conns  []net.Conn
 	dark   bool
+	rate   int // bytes a second, or 0
 	record []byte
 	keep   bool
 }
@@ -52,11 +54,15 @@ func (p *Proxy) pump(to, from net.Conn) {
 	for {
 		n, err := from.Read(buf)
 		p.mu.Lock()
-		dark := p.dark
+		dark, rate := p.dark, p.rate
 		if p.keep {
 			p.record = append(p.record, buf[:n]...)
 		}
 		p.mu.Unlock()
+		if rate > 0 {
+			_ = from.(*net.TCPConn).SetReadBuffer(len(buf)) // a slow link has no room for megabytes
+			time.Sleep(time.Duration(n) * time.Second / time.Duration(rate))
+		}
 		if err == nil && !dark {
 			_, err = to.Write(buf[:n])
 		}
@@ -87,6 +93,13 @@ func (p *Proxy) Darken() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.dark = true
+}
+
+// Throttle lets each direction of a connection pass so many bytes a second.
+func (p *Proxy) Throttle(rate int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.rate = rate
 }
 
 // Record returns the traffic, both ways, since its first call.

@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -76,12 +77,10 @@ func claim(how *zoidfs.Create, format uint32) func(*zoidfs.Attr) error {
 			return nil
 		case !untouched:
 			return syscall.EEXIST
-		case attr.Ctime.Nanosecond() == 0: // the back end cannot store tokens
-			return fmt.Errorf("%w, perhaps by this very call: %w", syscall.EEXIST, zoidfs.ErrUnknownOutcome)
 		}
-		// A rival's file would bear its token. The node died between making
-		// this one and marking it.
-		return nil
+		// Either the node could not mark it in time, or it is a rival's. To
+		// claim it would let two hold one lock file.
+		return fmt.Errorf("%w, perhaps by this very call: %w", syscall.EEXIST, zoidfs.ErrUnknownOutcome)
 	}
 }
 
@@ -221,6 +220,12 @@ func (r *FS) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offset i
 	}, func() (bool, error) {
 		if attr, err := r.GetAttr(ctx, h, zoidfs.Revalidate); err != nil || attr.Size != before {
 			return false, zoidfs.ErrUnknownOutcome
+		}
+		// It may also have been truncated, and have grown back by our bytes.
+		if tail := make([]byte, len(data)); before >= int64(len(data)) {
+			if _, err := r.Read(ctx, h, zoidfs.At(tail, before-int64(len(tail)))); err != nil || bytes.Equal(tail, data) {
+				return false, zoidfs.ErrUnknownOutcome
+			}
 		}
 		return false, nil
 	})

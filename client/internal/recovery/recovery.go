@@ -126,7 +126,7 @@ func (r *FS) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (
 
 // Lookup implements [zoidfs.FS].
 func (r *FS) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
-	return r.lookup(ctx, ifPinned, dir, names...)
+	return r.lookup(ctx, nearby, dir, names...)
 }
 
 func (r *FS) lookup(ctx context.Context, search effort, dir zoidfs.Handle, names ...string) (attrs []zoidfs.Attr, err error) {
@@ -143,7 +143,7 @@ func (r *FS) lookup(ctx context.Context, search effort, dir zoidfs.Handle, names
 
 // ReadDir implements [zoidfs.FS].
 func (r *FS) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) (entries []zoidfs.DirEntry, end bool, err error) {
-	err = r.retry(ctx, func() (err error) {
+	err = r.retrySearching(ctx, nearby, func() (err error) {
 		entries, end, err = r.Client.ReadDir(ctx, dir, cookie, limit)
 		return err
 	}, dir)

@@ -9,8 +9,8 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// maxSearch bounds the directory entries read in search of one file.
-const maxSearch = 200_000
+// Bounds of the directory entries that are read in search of one file.
+const maxSearch, maxNearby = 200_000, 2_000
 
 var errGone = zoidfs.Errorf(syscall.ESTALE, "stale file handle: the file was removed or replaced")
 
@@ -19,6 +19,7 @@ type effort uint8
 
 const (
 	ifPinned effort = iota
+	nearby          // it is a directory in use, perhaps somebody's working one
 	always          // it is a directory above a pinned file
 	never           // a search is under way, and could end up waiting for itself
 )
@@ -49,10 +50,12 @@ func (r *FS) relocate(ctx context.Context, h zoidfs.Handle, search effort) error
 		}
 	}
 	switch {
-	case search != always || len(tried) == 0:
+	case search == ifPinned || search == never || len(tried) == 0:
 		return errGone
+	case search == nearby:
+		return r.search(ctx, h, tried[0].Dir, maxNearby)
 	case p == nil:
-		return r.search(ctx, h, tried[0].Dir)
+		return r.search(ctx, h, tried[0].Dir, maxSearch)
 	}
 	return r.searchOnce(ctx, h, tried[0].Dir, p)
 }
@@ -90,7 +93,7 @@ func (r *FS) searchOnce(ctx context.Context, h, near zoidfs.Handle, p *pin) erro
 	r.mu.Unlock()
 
 	session := r.Session()
-	err := r.search(ctx, h, near)
+	err := r.search(ctx, h, near, maxSearch)
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -104,8 +107,8 @@ func (r *FS) searchOnce(ctx context.Context, h, near zoidfs.Handle, p *pin) erro
 
 // search lists the tree around near, and then around each directory above it,
 // until it has seen h. Listing a file teaches the node its handle.
-func (r *FS) search(ctx context.Context, h, near zoidfs.Handle) error {
-	seen, budget := map[zoidfs.Handle]bool{}, maxSearch
+func (r *FS) search(ctx context.Context, h, near zoidfs.Handle, budget int) error {
+	seen := map[zoidfs.Handle]bool{}
 	for {
 		for queue := []zoidfs.Handle{near}; len(queue) > 0 && budget > 0; queue = queue[1:] {
 			if seen[queue[0]] {

@@ -232,7 +232,8 @@ func (f *File) Release() {
 	s := f.stack
 	f.releaseLocks()
 	f.mu.Lock()
-	behind := f.changed || f.failure != nil && s.closeBehind
+	// A drain that is committing it now may yet give up.
+	behind := f.changed || len(f.committing) > 0 || f.failure != nil && s.closeBehind
 	f.mu.Unlock()
 	if !behind {
 		s.unregister(f)

@@ -157,8 +157,9 @@ func (s *Stack) Close(ctx context.Context) error {
 	s.mu.Lock()
 	err = cmp.Or(err, s.lastBehindErr)
 	s.mu.Unlock()
+	err = cmp.Or(err, s.remote.Close()) // first, to end the calls that the cache waits for
 	if s.cache != nil {
 		err = cmp.Or(err, s.cache.Close())
 	}
-	return cmp.Or(err, s.remote.Close())
+	return err
 }

@@ -218,11 +218,7 @@ func (s *Stack) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.R
 		if _, err := s.fs.Link(ctx, victim.Handle, *hidden); err != nil {
 			return nil, rename()
 		}
-		if err := rename(); err != nil {
-			s.removeHidden(context.WithoutCancel(ctx), *hidden)
-			return nil, err
-		}
-		return hidden, nil
+		return hidden, rename() // which may have happened even if it fails
 	})
 }
 
