@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -141,15 +142,24 @@ var sharingTests = map[string]func(t *testing.T, p pair){
 	},
 
 	"InterleavedWrites": func(t *testing.T, p pair) {
+		// All at once, since MooseFS pauses for 30 s when two clients share a chunk.
+		var group errgroup.Group
+		files := map[string][]byte{}
 		for record, count := range map[int]int{1: 600, 1001: 1500, 47_008: 100} {
 			name, want := fmt.Sprint("/interleaved", record), testbed.Noise(uint64(record), record*count)
-			p.both(t, func(node int, dir string) error {
-				f, err := os.OpenFile(dir+name, os.O_CREATE|os.O_RDWR, 0o644)
-				for at := node * record; at < len(want) && err == nil; at += 2 * record {
-					_, err = f.WriteAt(want[at:][:record], int64(at))
-				}
-				return errors.Join(err, f.Close())
-			})
+			files[name] = want
+			for node, dir := range p.mounts {
+				group.Go(func() error {
+					f, err := os.OpenFile(dir+name, os.O_CREATE|os.O_RDWR, 0o644)
+					for at := node * record; at < len(want) && err == nil; at += 2 * record {
+						_, err = f.WriteAt(want[at:][:record], int64(at))
+					}
+					return errors.Join(err, f.Close())
+				})
+			}
+		}
+		testbed.OK(t, group.Wait())
+		for name, want := range files {
 			p.allHold(t, name, want)
 		}
 	},
@@ -226,7 +236,11 @@ var sharingTests = map[string]func(t *testing.T, p pair){
 
 // testSharing takes the back end as each of two I/O nodes has it.
 func testSharing(t *testing.T, first, second string) {
-	p := pair{[2]string{mount(t, serve(t, first).addr).dir, mount(t, serve(t, second).addr).dir}, first}
+	d := serve(t, first)
+	if warned := strings.Contains(d.log.String(), "quick-read"); warned != strings.Contains(t.Name(), "Gluster") {
+		t.Errorf("the daemon says: %s", d.log.String())
+	}
+	p := pair{[2]string{mount(t, d.addr).dir, mount(t, serve(t, second).addr).dir}, first}
 	for name, test := range sharingTests {
 		t.Run(name, func(t *testing.T) { test(t, p) })
 	}
@@ -283,7 +297,9 @@ func TestSharingOnGlusterFS(t *testing.T) {
 	shell(t, dir, `ip addr add `+serverAddress+` dev lo; for own in /run /var/lib /var/log; do mount -t tmpfs none $own; done; mkdir /var/log/glusterfs`)
 	start(t, command(t, "glusterd", "--no-daemon"))
 	testbed.Eventually(t, "glusterd answers", func() bool { return command(t, "gluster", "volume", "list").Run() == nil })
-	shell(t, dir, `gluster --mode=script volume create v `+serverAddress+`:$PWD/brick force; gluster volume start v`)
-	mounts := clientMounts(t, "glusterfs", "--no-daemon", "--volfile-server", serverAddress, "--volfile-id", "v")
+	shell(t, dir, `gluster --mode=script volume create v `+serverAddress+`:$PWD/brick force
+		for cache in quick-read stat-prefetch open-behind; do gluster volume set v performance.$cache off; done
+		gluster volume start v`)
+	mounts := clientMounts(t, "glusterfs", "--no-daemon", "--entry-timeout=0", "--volfile-server", serverAddress, "--volfile-id", "v")
 	testSharing(t, mounts[0], mounts[1])
 }

@@ -15,16 +15,18 @@ func (b *Backend) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Che
 	if err := ctx.Err(); err != nil {
 		return zoidfs.Attr{}, err
 	}
+	flags := 0
+	if check&zoidfs.Revalidate != 0 {
+		flags = unix.AT_STATX_FORCE_SYNC
+		if err := b.refresh(h); err != nil {
+			return zoidfs.Attr{}, err
+		}
+	}
 	d, err := b.acquire(h, forPath)
 	if err != nil {
 		return zoidfs.Attr{}, err
 	}
 	defer b.release(d)
-	flags := 0
-	if check&zoidfs.Revalidate != 0 {
-		flags = unix.AT_STATX_FORCE_SYNC
-		b.refresh(d)
-	}
 	var access uint32
 	if check&zoidfs.MayRead != 0 {
 		access |= unix.R_OK
@@ -38,19 +40,6 @@ func (b *Backend) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Che
 		}
 	}
 	return d.attr(flags)
-}
-
-// refresh opens a file anew, which is when the client of a network file system
-// checks what it has cached.
-func (b *Backend) refresh(d *descriptor) {
-	if d.format != unix.S_IFREG || b.isLocal(d) {
-		return
-	}
-	fd, err := openat(unix.AT_FDCWD, procPath(d.fd), unix.O_RDONLY, 0)
-	b.evict(d.handle, func(old *descriptor) bool { return old.purpose == forRead || old.purpose == forDirectRead })
-	if err == nil { // otherwise the next read opens the file, or says why it cannot
-		b.release(b.adopt(descriptorKey{d.handle, forRead}, fd, d.format))
-	}
 }
 
 func (d *descriptor) attr(flags int) (zoidfs.Attr, error) {

@@ -117,17 +117,6 @@ func (b *Backend) isBeneathRoot(dir int) bool {
 
 func deviceOf(st *unix.Statx_t) uint64 { return unix.Mkdev(st.Dev_major, st.Dev_minor) }
 
-// isLocal reports whether d is on a file system that only this kernel writes,
-// which needs no refreshing and keeps O_APPEND atomic by itself.
-func (b *Backend) isLocal(d *descriptor) bool {
-	switch b.rootFS {
-	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC:
-		var st unix.Statx_t
-		return statx(d.fd, unix.AT_STATX_DONT_SYNC, &st) == nil && deviceOf(&st) == b.rootDev
-	}
-	return false
-}
-
 func timeOf(t unix.StatxTimestamp) time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
 
 func attrOf(h zoidfs.Handle, st *unix.Statx_t) zoidfs.Attr {

@@ -74,6 +74,9 @@ func Start(cfg Config) (_ *Node, err error) {
 			_ = n.closeLayers() // nothing has been written
 		}
 	}()
+	if caution := n.backend.Caution(); caution != "" {
+		log.Warn(caution)
+	}
 	var fsys zoidfs.FS = n.backend
 	if cfg.Emulator != nil {
 		fsys = cfg.Emulator.Wrap(fsys)
