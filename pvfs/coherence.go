@@ -67,6 +67,8 @@ func (b *Backend) refresh(h zoidfs.Handle) error {
 		return unix.ESTALE
 	}
 	if err == nil {
+		// Some keep the kernel's pages across an open if size and time are equal.
+		_ = unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED)
 		b.release(b.adopt(descriptorKey{h, forRead}, fd, d.format))
 	}
 	return nil
