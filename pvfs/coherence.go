@@ -25,6 +25,15 @@ func (b *Backend) isLocal(d *descriptor) bool {
 	return false
 }
 
+// forReading says how data is read. On FUSE the kernel's pages can outlast an open,
+// and show zeros at the end of a file that is growing, so reads pass them by.
+func (b *Backend) forReading() purpose {
+	if b.opts.Direct || b.rootFS == unix.FUSE_SUPER_MAGIC {
+		return forDirectRead
+	}
+	return forRead
+}
+
 // Caution returns what the administrator must see to before several I/O nodes share
 // this file system, if anything is known.
 func (b *Backend) Caution() string {
@@ -52,7 +61,7 @@ func (b *Backend) refresh(h zoidfs.Handle) error {
 		return nil
 	}
 	b.syncWrites(h)
-	fd, err := openat(unix.AT_FDCWD, procPath(d.fd), unix.O_RDONLY, 0)
+	fd, err := b.reopen(d, b.forReading())
 	// MooseFS never lets a file seem shorter than what was written through a
 	// descriptor that is still open.
 	b.evict(h, func(old *descriptor) bool {
@@ -67,9 +76,7 @@ func (b *Backend) refresh(h zoidfs.Handle) error {
 		return unix.ESTALE
 	}
 	if err == nil {
-		// Some keep the kernel's pages across an open if size and time are equal.
-		_ = unix.Fadvise(fd, 0, 0, unix.FADV_DONTNEED)
-		b.release(b.adopt(descriptorKey{h, forRead}, fd, d.format))
+		b.release(b.adopt(descriptorKey{h, b.forReading()}, fd, d.format))
 	}
 	return nil
 }

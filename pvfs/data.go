@@ -87,11 +87,7 @@ func (b *Backend) begin(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO, p 
 
 // Read implements [zoidfs.FS].
 func (b *Backend) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (total int64, err error) {
-	p := forRead
-	if b.opts.Direct {
-		p = forDirectRead
-	}
-	d, err := b.begin(ctx, h, req, p)
+	d, err := b.begin(ctx, h, req, b.forReading())
 	if err != nil {
 		return 0, err
 	}
@@ -101,7 +97,7 @@ func (b *Backend) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (to
 	}
 	eachRun(req, func(run zoidfs.Extent, bufs [][]byte) bool {
 		var n int64
-		if b.opts.Direct {
+		if d.purpose == forDirectRead {
 			n, err = readDirect(d.fd, run, bufs)
 		} else {
 			n, err = transfer(unix.Preadv, d.fd, bufs, run.Offset)

@@ -101,14 +101,22 @@ func (b *Backend) acquire(h zoidfs.Handle, p purpose) (*descriptor, error) {
 			return nil, err
 		}
 	}
-	fd, err := b.openAsOwner(at, openFlags[p])
-	if errors.Is(err, unix.EINVAL) && openFlags[p]&unix.O_DIRECT != 0 {
-		err = errNoDirect
-	}
+	fd, err := b.reopen(at, p)
 	if err != nil {
 		return nil, err
 	}
 	return b.adopt(descriptorKey{h, p}, fd, at.format), nil
+}
+
+func (b *Backend) reopen(d *descriptor, p purpose) (int, error) {
+	fd, err := b.openAsOwner(d, openFlags[p])
+	switch {
+	case !errors.Is(err, unix.EINVAL) || openFlags[p]&unix.O_DIRECT == 0:
+		return fd, err
+	case b.opts.Direct:
+		return -1, errNoDirect
+	}
+	return b.openAsOwner(d, openFlags[p]&^unix.O_DIRECT) // nobody asked for it
 }
 
 // isStillExported notices, within idleTime, that a directory in constant use has
