@@ -74,8 +74,11 @@ func follow(f *os.File, done *atomic.Int64) error {
 			time.Sleep(200 * time.Microsecond)
 			_, err = os.Stat(f.Name())
 		}
-		if i := bytes.IndexByte(buf[:n], 0); i >= 0 || err != nil || time.Now().After(deadline) {
-			return errors.Join(err, fmt.Errorf("%s: a zero, or no more, at %d", f.Name(), at+int64(i)))
+		if i := bytes.IndexByte(buf[:n], 0); i >= 0 {
+			return fmt.Errorf("%s: %d zeros from offset %d", f.Name(), bytes.Count(buf[:n], []byte{0}), at+int64(i))
+		}
+		if err != nil || time.Now().After(deadline) {
+			return errors.Join(err, fmt.Errorf("%s: no more after offset %d", f.Name(), at))
 		}
 		at += int64(n)
 	}

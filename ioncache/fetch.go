@@ -133,8 +133,8 @@ func (c *Cache) fetchBlock(job *fetchJob, b *block) error {
 		// The file ends there below. Up to our own writes lies a hole, but
 		// beyond them zeros would hide what others append.
 		end := max(start+n, f.unseenEnd(asked))
-		if asked > f.sized && end < f.size {
-			f.setSize(end, asked)
+		if end < f.size && f.mayShrink(asked) {
+			c.setSize(f, end, asked)
 			c.invalidate(f) // it has been truncated elsewhere
 		}
 		r.Hi = int32(min(int64(r.Hi), end-b.offset()))

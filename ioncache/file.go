@@ -26,8 +26,9 @@ type file struct {
 
 	// size may be too large, which a short fetch puts right, but never too
 	// small for a reader who revalidated.
-	size  int64
-	sized uint64 // when the question that gave size was asked
+	size    int64
+	sized   uint64 // when the question that gave size was asked
+	grownAt uint64 // when an answer last made it larger
 
 	// What this cache has written, which an answer from below may not show.
 	ownTime    time.Time
@@ -167,14 +168,18 @@ func (f *file) unseenEnd(asked uint64) int64 {
 	return f.heldEnd
 }
 
-// setSize takes the size from an answer, unless a later one is known.
-func (f *file) setSize(size int64, asked uint64) {
-	if asked < f.sized {
-		f.size = max(f.size, size)
-		return
+// setSize takes the size from an answer. One that may be older than what is known
+// can only make the file longer.
+func (c *Cache) setSize(f *file, size int64, asked uint64) {
+	if size > f.size {
+		f.size, f.grownAt = size, c.tick()
+	} else if f.mayShrink(asked) {
+		f.size = size
 	}
-	f.size, f.sized = size, asked
+	f.sized = max(f.sized, asked)
 }
+
+func (f *file) mayShrink(asked uint64) bool { return asked > max(f.sized, f.grownAt) }
 
 // observe corrects attributes from below for the writes that are still here,
 // and learns from them.
@@ -206,14 +211,14 @@ func (c *Cache) observe(attr *zoidfs.Attr, asked uint64, revalidated bool) {
 		}
 	}
 	unchanged := attr.Version != 0 && attr.Version == f.version
-	if !unchanged && (revalidated || f.version != 0 || attr.Size < f.size && asked > f.sized) {
+	if !unchanged && (revalidated || f.version != 0 || attr.Size < f.size && f.mayShrink(asked)) {
 		c.invalidate(f)
 	}
 	if revalidated {
 		f.version, f.checked = attr.Version, max(f.checked, asked)
 		f.gone = f.gone && asked < f.expired // a weak back end may use the handle again
 	}
-	f.setSize(attr.Size, asked)
+	c.setSize(f, attr.Size, asked)
 }
 
 // refresh asks the level below for the file's attributes.

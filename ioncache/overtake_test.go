@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/internal/testbed"
+	"github.com/iofwd/iofwd/pvfs"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -143,4 +144,39 @@ func TestOneStuckReadDoesNotUnboundTheFileTable(t *testing.T) {
 	}
 	release()
 	wg.Wait()
+}
+
+func TestALateAnswerDoesNotShortenAGrowingFile(t *testing.T) {
+	dir := t.TempDir()
+	below := &lateAttr{FS: testbed.Backend(t, dir, pvfs.Options{}), asked: make(chan struct{}), gate: make(chan struct{})}
+	r := &rig{T: t, ctx: t.Context(), dir: dir, tap: new(testbed.Tap)}
+	r.Cache = testbed.Cache(t, r.tap.Wrap(below), plain(16))
+	h := r.open("log")
+	var stat, appender sync.WaitGroup
+	stat.Go(func() { testbed.Must(r.GetAttr(r.ctx, h, 0)) })
+	<-below.asked
+	appended, release := holdAnswer(r, "Append")
+	appender.Go(func() { testbed.Must(r.Append(r.ctx, h, []byte("mine"))) })
+	<-appended
+	testbed.OK(t, os.WriteFile(dir+"/log", []byte("mine, theirs"), 0o644))
+	close(below.gate) // the earlier question gets the later answer
+	stat.Wait()
+	release()
+	appender.Wait()
+	testbed.Same(t, "read", readAll(t, r.Cache, h), []byte("mine, theirs"))
+}
+
+// lateAttr holds calls for attributes until its gate is closed.
+type lateAttr struct {
+	zoidfs.FS
+	asked, gate chan struct{}
+}
+
+func (l *lateAttr) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
+	select {
+	case l.asked <- struct{}{}:
+		<-l.gate
+	case <-l.gate:
+	}
+	return l.FS.GetAttr(ctx, h, check)
 }

@@ -51,7 +51,7 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	if f.version = 0; f.sized > began { // that answer may be from after the resize
 		size = max(size, f.size)
 	}
-	f.setSize(size, c.tick())
+	c.setSize(f, size, c.tick())
 	return nil
 }
 
@@ -101,7 +101,7 @@ func (c *Cache) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offse
 		c.invalidate(f)
 	}
 	f.version = 0
-	f.setSize(max(offset+int64(len(data)), f.unseenEnd(asked)), asked)
+	c.setSize(f, max(offset+int64(len(data)), f.unseenEnd(asked)), asked)
 	f.sized = c.tick()
 	return offset, nil
 }

@@ -80,7 +80,14 @@ func (fs *fileSystem) admit(f *openFile, attr *zoidfs.Attr, out *fuse.OpenOut) {
 func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
-		n, err = fs.file(in.Fh).ReadAt(ctx, buf[:in.Size], int64(in.Offset))
+		f, p, offset := fs.file(in.Fh), buf[:in.Size], int64(in.Offset)
+		n, err = f.ReadAt(ctx, p, offset)
+		// The kernel would pad this with zeros, up to a size that it got from us.
+		if err == nil && f.paged && n < len(p) && offset+int64(n) < f.node.promisedSize() {
+			if _, err = fs.fs.GetAttr(ctx, f.Handle(), zoidfs.Revalidate); err == nil {
+				n, err = f.ReadAt(ctx, p, offset)
+			}
+		}
 		return err
 	})
 	if err != nil {

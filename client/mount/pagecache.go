@@ -119,6 +119,12 @@ func (n *node) acceptSize(size int64) {
 	n.pages.size, n.pages.sized = size, true
 }
 
+func (n *node) promisedSize() int64 {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.pages.size
+}
+
 // safeSize returns the size to tell the kernel, given the true one.
 func (fs *fileSystem) safeSize(n *node, size int64) int64 {
 	n.mu.Lock()
