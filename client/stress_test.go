@@ -148,7 +148,7 @@ func stressWriter(ctx context.Context, c *client.Client, cached bool, dir, id st
 				p, n := make([]byte, size), 0
 				err = try(func(ctx context.Context) (err error) {
 					clear(p)
-					if n, err = f.WithContext(ctx).ReadAt(p, int64(offset)); err == io.EOF {
+					if n, err = f.WithContext(ctx).ReadAt(p, int64(offset)); errors.Is(err, io.EOF) {
 						return nil
 					}
 					return err
@@ -166,7 +166,7 @@ func stressWriter(ctx context.Context, c *client.Client, cached bool, dir, id st
 		}
 		if err = errors.Join(err, f.Close()); err == nil {
 			if got, err := os.ReadFile(dir + "/" + name); err != nil || !bytes.Equal(got, model) {
-				return fmt.Errorf("round %d: stored wrong: %d bytes for %d, %v", round, len(got), len(model), err)
+				return errors.Join(fmt.Errorf("round %d: stored wrong: %d bytes for %d", round, len(got), len(model)), err)
 			}
 			if wrong != nil {
 				return wrong

@@ -70,7 +70,7 @@ func follow(f *os.File, done *atomic.Int64) error {
 	buf, at := make([]byte, 3000), int64(0)
 	for deadline := time.Now().Add(2 * time.Minute); at != done.Load(); {
 		n, err := f.Read(buf)
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			time.Sleep(200 * time.Microsecond)
 			_, err = os.Stat(f.Name())
 		}

@@ -25,7 +25,7 @@ func (fs *fileSystem) file(id uint64) *openFile {
 	return fs.files[id]
 }
 
-// open opens a file that exists.
+// open opens a file that exists. Only in a create does the kernel leave O_TRUNC to us.
 func (fs *fileSystem) open(ctx context.Context, h zoidfs.Handle, flags uint32) (*stack.File, zoidfs.Attr, error) {
 	f, attr, err := fs.stack.Open(ctx, h, stack.Access(int(flags)))
 	if err == nil && flags&syscall.O_TRUNC != 0 {
@@ -79,14 +79,12 @@ func (fs *fileSystem) admit(f *openFile, attr *zoidfs.Attr, out *fuse.OpenOut) {
 
 func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
+	f, p, offset := fs.file(in.Fh), buf[:in.Size], int64(in.Offset)
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
-		f, p, offset := fs.file(in.Fh), buf[:in.Size], int64(in.Offset)
-		n, err = f.ReadAt(ctx, p, offset)
-		// The kernel would pad this with zeros, up to a size that it got from us.
-		if err == nil && f.paged && n < len(p) && offset+int64(n) < f.node.promisedSize() {
-			if _, err = fs.fs.GetAttr(ctx, f.Handle(), zoidfs.Revalidate); err == nil {
-				n, err = f.ReadAt(ctx, p, offset)
-			}
+		if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // it is on no process's behalf
+			n, err = fs.readPages(ctx, f, p, offset)
+		} else {
+			n, err = f.ReadAt(ctx, p, offset)
 		}
 		return err
 	})
@@ -97,11 +95,12 @@ func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) 
 }
 
 func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	f, mapped := fs.file(in.Fh), in.WriteFlags&fuse.WRITE_CACHE != 0
-	end, err := fs.write(cancel, f, in, data, mapped)
-	fs.wrote(f, int64(in.Offset), end, mapped)                   // after an error too: part of it may be there
-	if err == nil && in.Flags&syscall.O_DSYNC != 0 && !f.paged { // for the others the kernel sends a sync
-		err = f.Sync(context.Background())
+	f := fs.file(in.Fh)
+	var err error
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		err = fs.accept(func() error { return f.writePages(data, int64(in.Offset)) })
+	} else {
+		err = fs.write(cancel, f, in, data)
 	}
 	if err != nil {
 		return 0, fs.status("write", in.NodeId, err)
@@ -109,27 +108,46 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 	return uint32(len(data)), fuse.OK
 }
 
-func (fs *fileSystem) write(cancel <-chan struct{}, f *openFile, in *fuse.WriteIn, data []byte, mapped bool) (end int64, err error) {
-	fs.accepting.RLock()
-	defer fs.accepting.RUnlock()
-	switch {
-	case fs.sealed:
-		return 0, syscall.ENOTCONN
-	case in.Flags&syscall.O_APPEND != 0 && !mapped: // the kernel's offset is only its guess at the end
-		_, end, err = f.Append(context.Background(), data)
-		return end, err
+func (fs *fileSystem) write(cancel <-chan struct{}, f *openFile, in *fuse.WriteIn, data []byte) (err error) {
+	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		fs.clearSetID(f.node)
 	}
-	return int64(in.Offset) + int64(len(data)), patiently(cancel, &in.Caller, func(ctx context.Context) error {
-		return f.WriteAt(ctx, data, int64(in.Offset))
+	end := int64(in.Offset) + int64(len(data))
+	err = fs.accept(func() (err error) {
+		if in.Flags&syscall.O_APPEND != 0 { // the kernel's offset is only its guess at the end
+			_, end, err = f.Append(context.Background(), data)
+			return err
+		}
+		return patiently(cancel, &in.Caller, func(ctx context.Context) error { return f.WriteAt(ctx, data, int64(in.Offset)) })
 	})
+	if err != nil {
+		return err
+	}
+	if !f.paged {
+		err = fs.bypassed(f, data, end-int64(len(data)), int64(in.Offset))
+	}
+	f.node.withPages(func(p *pageState) { p.size, p.exist = max(p.size, end), p.exist || f.paged })
+	if err == nil && in.Flags&syscall.O_DSYNC != 0 && !f.paged { // for the others the kernel sends a sync
+		return f.Sync(context.Background())
+	}
+	return err
 }
 
-// seal takes in what the kernel still has, and accepts no write after that.
-func (fs *fileSystem) seal() {
-	fs.flushMappings()
-	fs.accepting.Lock()
-	defer fs.accepting.Unlock()
-	fs.sealed = true
+// clearSetID does what a write by an ordinary user does. Unless the I/O node runs
+// as root the back end does it too, so a refusal here is no harm.
+func (fs *fileSystem) clearSetID(n *node) {
+	mode := n.lastTold().Mode & 0o7777
+	safe := mode &^ syscall.S_ISUID
+	if mode&syscall.S_IXGRP != 0 {
+		safe &^= syscall.S_ISGID
+	}
+	if safe == mode {
+		return
+	}
+	if attr, err := fs.fs.SetAttr(context.Background(), n.handle, zoidfs.SetAttr{Fields: zoidfs.SetMode, Mode: safe}); err == nil {
+		fs.tell(n, &attr, new(fuse.Attr))
+		fs.kernel.dropAttributes(n)
+	}
 }
 
 func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
@@ -139,7 +157,7 @@ func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Statu
 // Flush comes with every close of a descriptor.
 func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	f := fs.file(in.Fh)
-	if f.mayMapShared() && f.node.takeMappedWrites() { // the kernel may have sent them through another file
+	if f.flags&syscall.O_ACCMODE != syscall.O_RDONLY && f.node.unclaimed.Swap(false) {
 		f.Touch()
 	}
 	err := patiently(cancel, &in.Caller, f.Flush)
@@ -150,7 +168,7 @@ func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Statu
 // Release comes some time after the last close.
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	f := fs.file(in.Fh)
-	f.node.closed(f)
+	f.node.withPages(func(p *pageState) { p.count(f, -1) })
 	f.Release()
 	fs.mu.Lock()
 	defer fs.mu.Unlock()

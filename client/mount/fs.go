@@ -30,12 +30,12 @@ const (
 // kernel turns into a fallback of its own or the errno that programs expect.
 type fileSystem struct {
 	fuse.RawFileSystem
-	stack   *stack.Stack
-	fs      zoidfs.FS
-	kernel  *fuse.Server
-	retries retries
+	stack      *stack.Stack
+	fs         zoidfs.FS
+	kernel     kernel
+	mapsDirect bool // it can map files that bypass its pages shared (Linux 6.6)
+	retries    retries
 
-	// accepting is read-locked by every write.
 	accepting sync.RWMutex
 	sealed    bool
 
@@ -54,6 +54,11 @@ type node struct {
 	handle  zoidfs.Handle
 	lookups uint64                 // guarded by fileSystem.mu
 	target  atomic.Pointer[string] // of a symbolic link; see hold
+	patch   patch
+
+	// unclaimed says that the file was changed through no particular descriptor,
+	// so that the next close of any must commit.
+	unclaimed atomic.Bool
 
 	mu        sync.Mutex
 	told      fuse.Attr // the attributes that the kernel got last
@@ -72,7 +77,30 @@ func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
 	return fs
 }
 
-func (fs *fileSystem) Init(server *fuse.Server) { fs.kernel = server }
+func (fs *fileSystem) Init(server *fuse.Server) {
+	fs.kernel.server = server
+	fs.mapsDirect = server.KernelSettings().Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
+}
+
+// accept runs a call that leaves something to be stored or removed at the end,
+// unless that has come.
+func (fs *fileSystem) accept(do func() error) error {
+	fs.accepting.RLock()
+	defer fs.accepting.RUnlock()
+	if fs.sealed {
+		return syscall.ENOTCONN
+	}
+	return do()
+}
+
+// seal takes in what the kernel still has, and accepts nothing after that.
+func (fs *fileSystem) seal() {
+	fs.flushMappings()
+	fs.kernel.close()
+	fs.accepting.Lock()
+	defer fs.accepting.Unlock()
+	fs.sealed = true
+}
 
 func (fs *fileSystem) node(id uint64) *node {
 	fs.mu.RLock()
@@ -129,8 +157,7 @@ func (n *node) lastTold() fuse.Attr {
 // describe fills in a reply's attributes. It may notify the kernel.
 func (fs *fileSystem) describe(n *node, attr *zoidfs.Attr, out *fuse.Attr) {
 	if attr.IsRegular() {
-		attr = new(*attr)
-		attr.Size = fs.safeSize(n, attr.Size)
+		fs.allowSize(n, attr.Size)
 	}
 	fs.tell(n, attr, out)
 }

@@ -18,6 +18,9 @@ func lockOf(in *fuse.LkIn) zoidfs.Lock {
 		Type:  zoidfs.LockType(slices.Index(lockTypes[:], in.Lk.Typ)),
 		Owner: in.Owner, Offset: int64(in.Lk.Start), Flock: in.LkFlags&fuse.LK_FLOCK != 0,
 	}
+	if lock.Flock { // the kernel's name for an open file is an address, which the next may get
+		lock.Owner = in.Fh
+	}
 	if in.Lk.End != math.MaxInt64 {
 		lock.Length = int64(in.Lk.End-in.Lk.Start) + 1
 	}
@@ -55,7 +58,7 @@ func (fs *fileSystem) lock(ctx context.Context, in *fuse.LkIn, wait bool) error 
 	}
 	// The lock is held even if this fails, and reading will fail too.
 	if attr, err := fs.fs.GetAttr(context.Background(), f.Handle(), zoidfs.Revalidate); err == nil {
-		fs.dropPages(f.node, attr.Size)
+		fs.renewPages(f.node, attr.Size)
 	}
 	return nil
 }

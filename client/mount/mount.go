@@ -71,7 +71,7 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 		MaxWrite: zoidfs.MaxAppend, MaxBackground: 128,
 		EnableLocks: true, DisableXAttrs: true, DisableSplice: true,
 		DisableReadDirPlus: true, // the kernel would not keep the names
-		ExtraCapabilities:  fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		ExtraCapabilities:  fuse.CAP_DIRECT_IO_ALLOW_MMAP,
 		Logger:             slog.NewLogLogger(s.Logger().Handler(), slog.LevelDebug),
 		PanicHandler:       func(cause any) fuse.Status { panic(cause) }, // the cache's state would be unknown
 	})

@@ -55,11 +55,13 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	ctx, n, set := context.Background(), fs.node(in.NodeId), changesOf(in)
 	var attr zoidfs.Attr
 	var err error
-	if size, ok := in.GetSize(); ok {
+	size, resizing := in.GetSize()
+	if resizing {
 		if id, ok := in.GetFh(); ok {
 			err = fs.file(id).Resize(ctx, int64(size))
-		} else {
+		} else { // as for O_TRUNC
 			err = fs.fs.Resize(ctx, n.handle, int64(size))
+			n.unclaimed.Store(true)
 		}
 		if set.Mtime.IsZero() { // that has set it to the present
 			set.Fields &^= zoidfs.SetMtime
@@ -70,12 +72,16 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	} else if err == nil {
 		attr, err = fs.fs.GetAttr(ctx, n.handle, 0)
 	}
-	if err == nil {
-		n.acceptSize(attr.Size) // the kernel writes no page during a truncate, so it could not drop one
-		out.SetTimeout(attrTime)
-		fs.tell(n, &attr, &out.Attr)
+	if err != nil {
+		return fs.status("setattr", in.NodeId, err)
 	}
-	return fs.status("setattr", in.NodeId, err)
+	if out.SetTimeout(attrTime); resizing {
+		n.acceptSize(attr.Size) // the kernel writes no page during a truncate, so it could not drop one
+		fs.tell(n, &attr, &out.Attr)
+	} else {
+		fs.describe(n, &attr, &out.Attr)
+	}
+	return fuse.OK
 }
 
 func changesOf(in *fuse.SetAttrIn) zoidfs.SetAttr {
@@ -178,7 +184,9 @@ func (fs *fileSystem) Readlink(cancel <-chan struct{}, in *fuse.InHeader) ([]byt
 }
 
 func (fs *fileSystem) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return fs.status("unlink", in.NodeId, fs.stack.Remove(context.Background(), fs.name(in.NodeId, name), false))
+	return fs.status("unlink", in.NodeId, fs.accept(func() error {
+		return fs.stack.Remove(context.Background(), fs.name(in.NodeId, name), false)
+	}))
 }
 
 func (fs *fileSystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
@@ -194,7 +202,9 @@ func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 	default:
 		return fuse.EINVAL
 	}
-	return fs.status("rename", in.NodeId, fs.stack.Rename(context.Background(), fs.name(in.NodeId, from), fs.name(in.Newdir, to), flags))
+	return fs.status("rename", in.NodeId, fs.accept(func() error {
+		return fs.stack.Rename(context.Background(), fs.name(in.NodeId, from), fs.name(in.Newdir, to), flags)
+	}))
 }
 
 func (fs *fileSystem) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {

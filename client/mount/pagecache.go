@@ -1,8 +1,10 @@
 package mount
 
 import (
+	"context"
 	"maps"
 	"slices"
+	"sync"
 	"syscall"
 	"time"
 
@@ -14,11 +16,12 @@ import (
 // The kernel's page cache makes small reads ten times as fast, and has two traps.
 // It cuts writes at page boundaries, which would tear an append. And it pads a
 // file's last page with zeros, and when it hears that the file has grown, it takes
-// the new size before it drops that page: a reader in between sees the zeros.
+// the new size before it drops that page: in between, a reader sees the zeros and
+// a mapping writes them back.
 //
 // So files that are open for writing, and files that seem to be growing, bypass
-// it. If a file grows under a reader that does not, the pages are dropped before
-// the kernel is told the size.
+// it. If a file grows while its pages are in use, they are dropped before the
+// kernel is told the size.
 
 const (
 	// A file that has changed just now seems to be growing if it is smaller than
@@ -32,25 +35,23 @@ type pageState struct {
 	paged     int  // open files that read through them
 	mappers   int  // open files that can dirty them
 	appenders int  // open files with O_APPEND
-	mapped    bool // dirty ones have been written since the last close
+	exist     bool // the kernel has read or written one
 
 	version uint64 // the Attr.Version that they have, or 0
 	size    int64  // none of them has padding below this
 	sized   bool
 	grewAt  time.Time // by another's doing
-
-	// Dropping pages makes the kernel discard the reply that is under way. The
-	// next must get through, or a file that keeps growing would never seem to.
-	dropped bool
 }
 
-func (f *openFile) mayMapShared() bool { return f.flags&syscall.O_ACCMODE == syscall.O_RDWR }
+func (p *pageState) inUse() bool { return p.exist && p.paged+p.mappers > 0 }
+
+func (p *pageState) mayBeDirty() bool { return p.exist && p.mappers > 0 }
 
 func (p *pageState) count(f *openFile, delta int) {
 	if f.paged {
 		p.paged += delta
 	}
-	if f.mayMapShared() {
+	if f.flags&syscall.O_ACCMODE == syscall.O_RDWR {
 		p.mappers += delta
 	}
 	if f.flags&syscall.O_APPEND != 0 {
@@ -58,133 +59,166 @@ func (p *pageState) count(f *openFile, delta int) {
 	}
 }
 
+// withPages changes the state, and returns it as it then is.
+func (n *node) withPages(change func(*pageState)) pageState {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	change(&n.pages)
+	return n.pages
+}
+
+func (n *node) pagesNow() pageState { return n.withPages(func(*pageState) {}) }
+
 // choosePaging decides how a file that is being opened meets the page cache, and
 // returns the flags that say so. Attr is fresh.
 func (fs *fileSystem) choosePaging(f *openFile, attr *zoidfs.Attr) (flags uint32) {
-	n, p, access := f.node, &f.node.pages, f.flags&syscall.O_ACCMODE
-	n.mu.Lock()
-	grown := p.noteSize(attr.Size)
-	switch {
-	case access == syscall.O_WRONLY || f.flags&syscall.O_APPEND != 0:
-	case fs.kernel.KernelSettings().Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP == 0:
-		f.paged = true // before Linux 6.6 no other can be mapped shared
-	case access == syscall.O_RDONLY && p.appenders == 0:
-		f.paged = attr.Version != 0 || attr.Size >= smallFile && time.Since(p.grewAt) > growthMemory
-	}
+	n, access := f.node, f.flags&syscall.O_ACCMODE
+	fs.allowSize(n, attr.Size)
+	p := n.withPages(func(p *pageState) {
+		switch {
+		case access == syscall.O_WRONLY || f.flags&syscall.O_APPEND != 0:
+		case !fs.mapsDirect:
+			f.paged = true
+		case access == syscall.O_RDONLY && p.appenders == 0:
+			f.paged = attr.Version != 0 || attr.Size >= smallFile && time.Since(p.grewAt) > growthMemory
+		}
+		p.count(f, 1)
+	})
 	if !f.paged {
 		flags = fuse.FOPEN_DIRECT_IO | fuse.FOPEN_PARALLEL_DIRECT_WRITES
 	}
-	if attr.Version != 0 && attr.Version == p.version {
-		flags |= fuse.FOPEN_KEEP_CACHE
+	// Without a version, the kernel drops the pages at every open. With one, they
+	// must be gone before another opener can rely on it.
+	if attr.Version != 0 {
+		if flags |= fuse.FOPEN_KEEP_CACHE; p.exist && p.version != attr.Version {
+			fs.kernel.dropPages(n, 0, 0)
+		}
 	}
-	othersPaged := p.paged > 0
-	p.version = attr.Version
-	p.count(f, 1)
-	stale := n.told.Size != uint64(attr.Size) || !n.told.ModTime().Equal(attr.Mtime)
-	n.mu.Unlock()
-
-	// The kernel drops the pages itself once the file is open. With O_TRUNC it
-	// also sets the size, and until then lets no page be written.
-	switch {
-	case f.flags&syscall.O_TRUNC != 0:
-	case grown && othersPaged:
-		fs.dropPages(n, attr.Size)
-		return flags
-	case stale:
-		fs.kernel.InodeNotify(n.id, -1, 0) // only the attributes
+	n.withPages(func(p *pageState) { p.version = attr.Version })
+	if told := n.lastTold(); told.Size < uint64(attr.Size) {
+		fs.lengthen(n, attr.Size)
+	} else if told.Size > uint64(attr.Size) || !told.ModTime().Equal(attr.Mtime) {
+		fs.kernel.dropAttributes(n)
 	}
-	n.acceptSize(attr.Size)
 	return flags
 }
 
-func (n *node) closed(f *openFile) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.pages.count(f, -1)
-}
-
-// noteSize reports whether the file has grown by another's doing.
-func (p *pageState) noteSize(size int64) bool {
-	grown := p.sized && size > p.size
-	if grown {
-		p.grewAt = time.Now()
-	}
-	return grown
-}
-
-// acceptSize lets the kernel be told a size without more ado.
-func (n *node) acceptSize(size int64) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.pages.size, n.pages.sized = size, true
-}
-
-func (n *node) promisedSize() int64 {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.pages.size
-}
-
-// safeSize returns the size to tell the kernel, given the true one.
-func (fs *fileSystem) safeSize(n *node, size int64) int64 {
-	n.mu.Lock()
-	p := &n.pages
-	exposed, owed := p.noteSize(size) && p.paged > 0, p.dropped
-	switch p.dropped = false; {
-	case !exposed:
-		p.size, p.sized = size, true
-	case owed:
-		size = p.size
-	}
-	n.mu.Unlock()
-	if exposed && !owed {
-		fs.dropPages(n, size)
-	}
-	return size
-}
-
-// dropPages has the kernel forget a file's attributes and pages, after writing the
-// dirty ones. Whatever it reads from now on is right up to size.
-func (fs *fileSystem) dropPages(n *node, size int64) {
-	fs.kernel.InodeNotify(n.id, 0, 0)
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.pages.size, n.pages.sized, n.pages.dropped = size, true, true
-}
-
-// wrote follows a write that the kernel sent for offset, and that ends at end.
-func (fs *fileSystem) wrote(f *openFile, offset, end int64, mapped bool) {
-	n, p := f.node, &f.node.pages
-	n.mu.Lock()
-	p.mapped = p.mapped || mapped
-	from, exposed := min(offset, p.size), p.paged > 0 && !f.paged && !mapped
-	n.mu.Unlock()
-	// The kernel drops the pages before such a write, but a reader may have
-	// brought them back.
+// allowSize makes it safe to tell the kernel a size.
+func (fs *fileSystem) allowSize(n *node, size int64) {
+	exposed := false
+	n.withPages(func(p *pageState) {
+		if p.sized && size > p.size {
+			p.grewAt, exposed = time.Now(), p.inUse()
+		}
+		if !exposed {
+			p.size, p.sized = size, true
+		}
+	})
 	if exposed {
-		fs.kernel.InodeNotify(n.id, from, max(end-from, 0))
+		fs.renewPages(n, size)
 	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	p.size = max(p.size, end)
 }
 
-func (n *node) takeMappedWrites() bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	mapped := n.pages.mapped
-	n.pages.mapped = false
-	return mapped
+// renewPages has the kernel write and drop a file's pages, and take its size.
+func (fs *fileSystem) renewPages(n *node, size int64) {
+	p := n.pagesNow()
+	if p.exist {
+		fs.kernel.dropPages(n, 0, 0)
+	} else {
+		fs.kernel.dropAttributes(n)
+	}
+	if n.acceptSize(size); size > p.size {
+		fs.lengthen(n, size)
+	}
+}
+
+// lengthen gives the kernel a larger size at once, since it disregards the reply
+// that follows a notification, and a mapping never asks. The only way to do that
+// is to store the last byte.
+func (fs *fileSystem) lengthen(n *node, size int64) {
+	n.patch.turn.Lock()
+	defer n.patch.turn.Unlock()
+	last := make([]byte, 1)
+	if got, _ := fs.fs.Read(context.Background(), n.handle, zoidfs.At(last, size-1)); got == 1 { // or it has shrunk since
+		fs.kernel.store(n, size-1, last)
+	}
+	fs.kernel.dropPages(n, size-1, 1)
+}
+
+func (n *node) acceptSize(size int64) {
+	n.withPages(func(p *pageState) { p.size, p.sized = size, true })
+}
+
+// readPages reads for the kernel's page cache.
+func (fs *fileSystem) readPages(ctx context.Context, f *openFile, p []byte, offset int64) (int, error) {
+	f.node.withPages(func(p *pageState) { p.exist = true })
+	n, err := f.ReadAt(ctx, p, offset)
+	// The kernel would pad this with zeros, up to a size that it got from us.
+	if err == nil && n < len(p) && offset+int64(n) < f.node.pagesNow().size {
+		if _, err = fs.fs.GetAttr(ctx, f.Handle(), zoidfs.Revalidate); err == nil {
+			return f.ReadAt(ctx, p, offset)
+		}
+	}
+	return n, err
+}
+
+// A patch is a write that has bypassed the pages, and is being put into them. Until
+// then it goes over any page that the kernel writes.
+type patch struct {
+	turn sync.Mutex // held while anything is stored in the pages
+
+	mu     sync.RWMutex
+	offset int64
+	data   []byte
+}
+
+func (p *patch) set(offset int64, data []byte) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.offset, p.data = offset, data
+}
+
+// writePages takes dirty pages from the kernel.
+func (f *openFile) writePages(pages []byte, offset int64) error {
+	p := &f.node.patch
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	if from := max(offset, p.offset); from < min(offset+int64(len(pages)), p.offset+int64(len(p.data))) {
+		copy(pages[from-offset:], p.data[from-p.offset:])
+	}
+	f.node.unclaimed.Store(true) // the kernel has picked f from all that could map them
+	return f.WriteAt(context.Background(), pages, offset)
+}
+
+// bypassed follows a write at offset that went past the pages, which the kernel
+// takes to be at guess. The kernel drops them before such a write, but they may
+// have been read again since, and been dirtied.
+func (fs *fileSystem) bypassed(f *openFile, data []byte, offset, guess int64) (err error) {
+	n, end := f.node, offset+int64(len(data))
+	p := n.pagesNow()
+	from := min(offset, guess, p.size)
+	if p.mayBeDirty() {
+		n.patch.turn.Lock()
+		defer n.patch.turn.Unlock()
+		n.patch.set(offset, data)
+		defer n.patch.set(0, nil)
+		err = fs.accept(func() error { return f.WriteAt(context.Background(), data, offset) }) // a page may have undone it
+		if offset > p.size {
+			fs.kernel.dropPages(n, from, end-from) // before the file grows over their padding
+		}
+		fs.kernel.store(n, offset, data)
+	}
+	if p.inUse() {
+		fs.kernel.dropPages(n, from, end-from)
+	}
+	return err
 }
 
 // flushMapping has the kernel write the pages that programs have dirtied through
 // shared mappings of a file.
 func (fs *fileSystem) flushMapping(n *node) {
-	n.mu.Lock()
-	mappers := n.pages.mappers
-	n.mu.Unlock()
-	if mappers > 0 {
-		fs.kernel.InodeNotify(n.id, 0, 0)
+	if p := n.pagesNow(); p.mayBeDirty() {
+		fs.kernel.dropPages(n, 0, 0)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -17,10 +18,12 @@ type File struct {
 	stack  *Stack
 	handle zoidfs.Handle
 	reader uint64
+	opened *opened
 
 	committing chan struct{} // holds a token during a commit
 
-	locked atomic.Bool // a lock has been taken through it
+	locked  atomic.Bool               // a lock has been taken through it
+	flushed atomic.Pointer[time.Time] // the latest Flush since then
 
 	mu       sync.Mutex
 	unstable zoidfs.Span
@@ -217,9 +220,12 @@ func (f *File) commit(ctx context.Context, asked bool) error {
 // behind. It may be called many times, and keeps returning a failure, since
 // the first to close may be a child process that does not look.
 func (f *File) Flush(ctx context.Context) error {
-	// Whoever takes a lock next must not find it held for the sake of a commit.
-	if !f.stack.closeBehind || f.locked.Load() {
+	if f.locked.Load() { // whoever takes a lock next must not find it held for the sake of a commit
+		defer func() { f.flushed.Store(new(time.Now())) }()
 		return cmp.Or(f.checkLocks(ctx), f.secure(ctx))
+	}
+	if !f.stack.closeBehind {
+		return f.secure(ctx)
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -230,12 +236,11 @@ func (f *File) Flush(ctx context.Context) error {
 // background, and a failure of that is kept for Drain.
 func (f *File) Release() {
 	s := f.stack
-	f.releaseLocks()
 	f.mu.Lock()
 	// A drain that is committing it now may yet give up.
 	behind := f.changed || len(f.committing) > 0 || f.failure != nil && s.closeBehind
 	f.mu.Unlock()
-	if !behind {
+	if f.releaseLocks(); !behind {
 		s.unregister(f)
 		return
 	}

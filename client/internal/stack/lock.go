@@ -3,6 +3,8 @@ package stack
 import (
 	"cmp"
 	"context"
+	"maps"
+	"slices"
 	"syscall"
 	"time"
 
@@ -13,10 +15,11 @@ const (
 	// I/O nodes keep no queue for a lock, so a waiter asks again and again.
 	firstPoll, lastPoll = 500 * time.Microsecond, 32 * time.Millisecond
 
-	// flockPatience is how long a flock that must not wait does so all the
-	// same. The kernel reports the last close of a file only after close has
-	// returned, so a lock can outlive its holder by a moment.
-	flockPatience = 100 * time.Millisecond
+	// The kernel reports the last close of a file only after close has returned,
+	// so a lock can outlive its holder by a moment. A flock that must not wait
+	// does so all the same for closePatience, and so does any lock after a holder
+	// on this node has closed a descriptor.
+	closePatience = 100 * time.Millisecond
 )
 
 type holder struct {
@@ -42,7 +45,7 @@ func (f *File) TestLock(ctx context.Context, lock zoidfs.Lock) (zoidfs.Lock, err
 func (f *File) Lock(ctx context.Context, lock zoidfs.Lock, wait bool) error {
 	s := f.stack
 	if lock.Type == zoidfs.Unlock {
-		return f.unlock(lock)
+		return f.unlock(lock, false)
 	}
 	began := time.Now()
 	for pause := firstPoll; ; pause = min(2*pause, lastPoll) {
@@ -54,14 +57,11 @@ func (f *File) Lock(ctx context.Context, lock zoidfs.Lock, wait bool) error {
 		s.mu.Unlock()
 
 		// A request that is given up halfway might be granted to nobody.
-		conflict, err := s.fs.Lock(context.WithoutCancel(ctx), f.handle, lock)
+		granted, closing, err := f.try(context.WithoutCancel(ctx), lock)
 		switch {
-		case err != nil:
+		case granted || err != nil:
 			return err
-		case conflict.Type == zoidfs.Unlock:
-			f.noteHolder(holder{lock.Owner, lock.Flock})
-			return nil
-		case !wait && (!lock.Flock || time.Since(began) > flockPatience):
+		case !wait && (!lock.Flock && !closing || time.Since(began) > closePatience):
 			return syscall.EAGAIN
 		}
 		select {
@@ -73,41 +73,61 @@ func (f *File) Lock(ctx context.Context, lock zoidfs.Lock, wait bool) error {
 	}
 }
 
-func (f *File) noteHolder(h holder) {
-	f.locked.Store(true)
+// try asks once. If it is refused, closing says whether a holder here may be about
+// to let go.
+func (f *File) try(ctx context.Context, lock zoidfs.Lock) (granted, closing bool, err error) {
+	o := f.opened
+	o.locking.Lock()
+	defer o.locking.Unlock()
+	conflict, err := f.stack.fs.Lock(ctx, f.handle, lock)
 	f.stack.mu.Lock()
 	defer f.stack.mu.Unlock()
-	o := f.stack.opened[f.handle]
+	if err != nil || conflict.Type != zoidfs.Unlock {
+		for _, through := range o.holders {
+			closing = closing || through.wasJustFlushed()
+		}
+		return false, closing, err
+	}
+	f.locked.Store(true)
 	if o.holders == nil {
 		o.holders = map[holder]*File{}
 	}
-	o.holders[h] = f
+	o.holders[holder{lock.Owner, lock.Flock}] = f
+	return true, false, nil
+}
+
+func (f *File) wasJustFlushed() bool {
+	at := f.flushed.Load()
+	return at != nil && time.Since(*at) < closePatience
 }
 
 // Holds reports whether an owner may hold a lock of that kind on the file,
 // through any opening of it.
-func (f *File) Holds(owner uint64, flock bool) bool {
+func (f *File) Holds(owner uint64, flock bool) bool { return f.holding(holder{owner, flock}) != nil }
+
+// holding returns the opening through which h last took a lock, or nil.
+func (f *File) holding(h holder) *File {
 	f.stack.mu.Lock()
 	defer f.stack.mu.Unlock()
-	return f.stack.opened[f.handle].holders[holder{owner, flock}] != nil
+	return f.opened.holders[h]
 }
 
 // unlock commits and then releases. If the commit fails it still releases, and
-// says so.
-func (f *File) unlock(lock zoidfs.Lock) error {
-	s, ctx := f.stack, context.Background()
-	if !f.Holds(lock.Owner, lock.Flock) {
+// says so. With onlyOwn it spares a holder that has gone on to another opening.
+func (f *File) unlock(lock zoidfs.Lock, onlyOwn bool) error {
+	s, ctx, h := f.stack, context.Background(), holder{lock.Owner, lock.Flock}
+	f.opened.locking.Lock()
+	defer f.opened.locking.Unlock()
+	if through := f.holding(h); through == nil || onlyOwn && through != f {
 		return nil
-	}
-	if lock.Flock || lock.Offset == 0 && lock.Length == 0 {
-		s.mu.Lock()
-		delete(s.opened[f.handle].holders, holder{lock.Owner, lock.Flock})
-		s.mu.Unlock()
 	}
 	stored := f.secure(ctx)
 	_, err := s.fs.Lock(ctx, f.handle, lock)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if lock.Flock || lock.Offset == 0 && lock.Length == 0 {
+		delete(f.opened.holders, h)
+	}
 	if s.unlocked != nil {
 		close(s.unlocked)
 		s.unlocked = nil
@@ -121,16 +141,11 @@ func (f *File) releaseLocks() {
 	if !f.locked.Load() {
 		return
 	}
-	var own []holder
 	f.stack.mu.Lock()
-	for h, through := range f.stack.opened[f.handle].holders {
-		if through == f {
-			own = append(own, h)
-		}
-	}
+	holders := slices.Collect(maps.Keys(f.opened.holders))
 	f.stack.mu.Unlock()
-	for _, h := range own {
-		if err := f.unlock(zoidfs.Lock{Owner: h.owner, Flock: h.flock}); err != nil {
+	for _, h := range holders {
+		if err := f.unlock(zoidfs.Lock{Owner: h.owner, Flock: h.flock}, true); err != nil {
 			f.stack.log.Warn("trouble in releasing a closed file's lock", "path", f.stack.Path(f.handle), "cause", err)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 
 	"github.com/iofwd/iofwd/client/internal/recovery"
@@ -25,6 +26,9 @@ type opened struct {
 	hidden  *zoidfs.Name     // its name in hiding, if it has one
 	holders map[holder]*File // of locks, and the file through which each last took one
 	busy    chan struct{}    // while its names are being changed; closed after
+
+	// locking is held over a change of the file's locks, and comes before Stack.mu.
+	locking sync.Mutex
 }
 
 // seize waits until nobody else is changing h's names, and returns its state.
@@ -124,14 +128,14 @@ func (s *Stack) register(ctx context.Context, f *File) error {
 	if o.unpin == nil {
 		o.unpin, _ = s.recovery.Pin(ctx, f.handle) // never fails
 	}
-	o.files[f] = struct{}{}
+	o.files[f], f.opened = struct{}{}, o
 	return nil
 }
 
 func (s *Stack) unregister(f *File) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	o := s.opened[f.handle]
+	o := f.opened
 	delete(o.files, f)
 	if o.busy == nil { // or else whoever is at work will settle it
 		o.busy = make(chan struct{})
