@@ -30,7 +30,8 @@ type recordFile interface {
 
 // BenchmarkInterleavedKiB has two writers fill a file with alternate records of
 // 1 KiB, from open to close: without level 1, with it, and straight on the back
-// end. They share one client, as on one node, or have one each.
+// end. They share one client, as on one node, or have one each. A client's
+// first file also pays for touching the cache's memory, so there is a second.
 func BenchmarkInterleavedKiB(b *testing.B) {
 	const writers, size, record, flags = 2, 128 << 20, 1 << 10, os.O_WRONLY | os.O_CREATE
 	node, data := benchNode(b), testbed.Noise(1, size)
@@ -54,27 +55,28 @@ func BenchmarkInterleavedKiB(b *testing.B) {
 		testbed.OK(b, os.Remove(node.root+"/f"))
 		return took
 	}
-	forward := func(clients int, cache int64) time.Duration {
+	forward := func(clients int, cache int64, files ...*time.Duration) {
 		var all []*client.Client
 		for range clients {
 			all = append(all, dial(b, node.addr, client.WithCache(cache)))
 			defer all[len(all)-1].Close()
 		}
-		return fill(func(w int) recordFile { return testbed.Must(all[w%clients].OpenFile(b.Context(), "f", flags, 0o644)) })
+		for _, total := range files {
+			*total += fill(func(w int) recordFile { return testbed.Must(all[w%clients].OpenFile(b.Context(), "f", flags, 0o644)) })
+		}
 	}
 	for clients := 1; clients <= writers; clients++ {
 		b.Run(fmt.Sprintf("clients=%d", clients), func(b *testing.B) {
-			var without, with, native time.Duration
+			var without, first, second, native time.Duration
 			for b.Loop() {
-				without += forward(clients, 0)
-				with += forward(clients, client.DefaultCache)
+				forward(clients, 0, &without)
+				forward(clients, client.DefaultCache, &first, &second)
 				native += fill(func(int) recordFile { return testbed.Must(os.OpenFile(node.root+"/f", flags, 0o644)) })
 			}
-			mib := float64(b.N) * size / (1 << 20)
-			b.ReportMetric(mib/without.Seconds(), "MiB/s-without")
-			b.ReportMetric(mib/with.Seconds(), "MiB/s-with")
-			b.ReportMetric(mib/native.Seconds(), "MiB/s-native")
-			b.ReportMetric(without.Seconds()/with.Seconds(), "with/without")
+			b.ReportMetric(float64(b.N)*size/(1<<20)/without.Seconds(), "MiB/s-without")
+			for name, took := range map[string]time.Duration{"first": first, "second": second, "native": native} {
+				b.ReportMetric(without.Seconds()/took.Seconds(), name+"/without")
+			}
 		})
 	}
 }

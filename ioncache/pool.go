@@ -128,11 +128,11 @@ func (c *Cache) allocate(f *file, index int64, demand bool) *block {
 	return b
 }
 
-// streaming reports whether the oldest clean block was written whole and never
+// streaming reports whether the oldest clean block was written and never
 // read. Using that again costs far less than touching new memory.
 func (c *Cache) streaming() bool {
 	b := c.pool.clean.Front()
-	return !c.cfg.Reserve && b != nil && b.votedAt == 0 && b.valid.Covers(b.whole())
+	return !c.cfg.Reserve && b != nil && b.votedAt == 0
 }
 
 func (c *Cache) victim(demand bool) *block {
