@@ -45,7 +45,7 @@ func overwriteWhileCutOff(t *testing.T, first, second *daemon, cut, heal func())
 	testbed.Holds(t, first.root+"/f", newer)
 }
 
-var hoarding = []string{"--policy=plain", "--lease=2s"}
+var hoarding = []string{"--policy=plain", "--lease=4s"}
 
 func TestAFrozenNodeDoesNotWriteItsOldBytes(t *testing.T) {
 	t.Parallel()

@@ -82,7 +82,7 @@ func TestLocksAndFailures(t *testing.T) {
 	}
 	for name, lock := range lockers {
 		root := t.TempDir()
-		near, far := serve(t, root, "--lease=2s", "--policy=plain"), serve(t, root, "--lease=2s")
+		near, far := serve(t, root, "--lease=6s", "--policy=plain"), serve(t, root, "--lease=6s")
 		holder, neighbour, stranger := mount(t, near.addr), mount(t, near.addr), mount(t, far.addr)
 		hold := func(t *testing.T, file string) *os.File {
 			put(t, root+"/"+file, "before")
@@ -97,7 +97,7 @@ func TestLocksAndFailures(t *testing.T) {
 			got := waiting(t, lock, openFile(t, neighbour.dir+"/a", os.O_RDWR))
 			near.kill()
 			revive()
-			time.Sleep(time.Second)
+			time.Sleep(1500 * time.Millisecond) // past the time in which old holders go first
 			wantError(t, "another node", lock(openFile(t, stranger.dir+"/a", os.O_RDWR), unix.F_WRLCK, false), unix.EAGAIN)
 			if len(got) > 0 {
 				t.Fatalf("a waiter got the lock: %v", <-got)

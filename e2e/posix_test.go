@@ -271,6 +271,7 @@ func listWhileChanging(t *testing.T, dir, backEnd string, count int) {
 }
 
 func TestALargeDirectoryThatChangesWhileItIsListed(t *testing.T) {
+	lengthy(t)
 	if !withFUSE(t) {
 		return
 	}

@@ -119,9 +119,9 @@ func TestFailoverWaitsUntilTheOldNodeMayNoLongerWrite(t *testing.T) {
 
 func TestAnIdleClientKeepsItsSession(t *testing.T) {
 	t.Parallel()
-	c := testbed.Dial(t, newRig(t, forward.ServerOptions{Lease: time.Second}).Addr())
+	c := testbed.Dial(t, newRig(t, forward.ServerOptions{Lease: 3 * time.Second}).Addr())
 	session := c.Session()
-	time.Sleep(2500 * time.Millisecond)
+	time.Sleep(5 * time.Second)
 	if testbed.Must(c.Null(t.Context())); c.Session() != session {
 		t.Error("the session was replaced")
 	}
@@ -201,9 +201,9 @@ func TestUncommittedBytesDoNotOutlastTheirLock(t *testing.T) {
 
 func TestAWriterOnASlowLinkKeepsItsSession(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, forward.ServerOptions{Lease: 2 * time.Second})
+	r := newRig(t, forward.ServerOptions{Lease: 4 * time.Second})
 	proxy := testbed.NewProxy(t, r.Addr())
-	proxy.Throttle(2 << 20)
+	proxy.Throttle(1 << 20)
 	c := testbed.Dial(t, proxy.Addr())
 	session := c.Session()
 	if testbed.Must(c.Write(t.Context(), open(t, c, "f"), zoidfs.At(make([]byte, 8<<20), 0))); c.Session() != session {

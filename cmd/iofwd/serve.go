@@ -22,9 +22,10 @@ import (
 const (
 	minBlock = 4 << 10
 
-	// heapLimit makes the collector work harder, rather than let garbage double
-	// what many busy clients have in flight. The cache is not on the heap.
-	heapLimit = 192 << 20
+	// The heap is mostly payload in flight, since the cache is not on it, and by
+	// default garbage could double that. So the collector runs sooner, and
+	// harder still near heapLimit.
+	gcPercent, heapLimit = 40, 192 << 20
 )
 
 type serveFlags struct {
@@ -127,7 +128,8 @@ func (f *serveFlags) cacheConfig(lowGiven bool) (*ioncache.Config, error) {
 
 func serve(cfg ion.Config, keyFile string) error {
 	signals := cli.StopSignals()
-	if os.Getenv("GOMEMLIMIT") == "" {
+	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetGCPercent(gcPercent)
 		limit := int64(heapLimit)
 		if cfg.Cache != nil {
 			limit += int64(cfg.Cache.Marks.Capacity) << 12 // for the blocks' bookkeeping
