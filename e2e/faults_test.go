@@ -147,6 +147,12 @@ func TestInjectedEIO(t *testing.T) {
 	}
 }
 
+func TestATruncateIsSynced(t *testing.T) {
+	f := testbed.Must(dial(t, failing(t, "fsync").addr).OpenFile(t.Context(), "bad", os.O_WRONLY, 0))
+	wantError(t, "to the same size", f.Truncate(0), nil)
+	wantError(t, "to another", f.Truncate(1), syscall.EIO)
+}
+
 func TestDrainAndSIGTERMStoreEverythingOrSayTheyDidNot(t *testing.T) {
 	t.Parallel()
 	d := failing(t, "pwritev", "--policy=plain", "--lease=1h")

@@ -2,7 +2,8 @@ package ioncache
 
 import (
 	"context"
-	"errors"
+	"slices"
+	"syscall"
 
 	"github.com/iofwd/iofwd/internal/extent"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -35,13 +36,13 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 		}
 	}
 	// The bytes here must be cut if and only if those below are, so the answer
-	// is waited for. If there is none, they cannot be vouched for.
+	// is waited for. If it leaves that open, they cannot be vouched for.
 	if c.cfg.Retain {
 		ctx = context.WithoutCancel(ctx)
 	}
 	began := c.tick()
 	if err := c.unlocked(func() error { return c.below.Resize(ctx, h, size) }); err != nil {
-		if c.expire(f); errors.Is(err, zoidfs.ErrUnreachable) && f.heldEnd > size {
+		if c.expire(f); mayHaveHappened(err) && f.heldEnd > size {
 			c.fail(f, f.stable+1, c.ledger.Last(), err)
 			c.cut(f, size)
 		}
@@ -53,6 +54,12 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	}
 	c.setSize(f, size, c.tick())
 	return nil
+}
+
+// mayHaveHappened tells a resize that was lost or could not be synced from one that
+// was refused.
+func mayHaveHappened(err error) bool {
+	return slices.Contains([]syscall.Errno{syscall.ETIMEDOUT, syscall.EIO, syscall.ENOSPC, syscall.EDQUOT}, zoidfs.Errno(err))
 }
 
 // cut drops f's bytes from size on, apart from those that are flying.

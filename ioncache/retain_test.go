@@ -214,7 +214,7 @@ func TestAReaderDoesNotCostAWriterItsBytes(t *testing.T) {
 }
 
 func TestAResizeIsNotLeftHalfDone(t *testing.T) {
-	for _, answer := range []error{nil, zoidfs.ErrUnreachable} {
+	for _, answer := range []error{nil, zoidfs.ErrUnreachable, syscall.EIO} {
 		r, _ := twoLevels(t, full(16), plain(64))
 		h := r.open("f")
 		mine := r.write(h, 0, testbed.Noise(1, block+10))

@@ -157,7 +157,13 @@ func (b *Backend) Resize(ctx context.Context, h zoidfs.Handle, size int64) error
 		return err
 	}
 	defer b.release(d)
-	return mutate(ctx, func() error { return unix.Ftruncate(d.fd, size) })
+	// Nobody would do it again if this machine crashed, and a local file system
+	// would forget it: the old tail would be back behind newly committed bytes.
+	before, _ := d.attr(unix.AT_STATX_DONT_SYNC)
+	if err := mutate(ctx, func() error { return unix.Ftruncate(d.fd, size) }); err != nil || before.Size == size || !b.isLocal(d) {
+		return err
+	}
+	return b.sync(d)
 }
 
 // mutate makes a system call that changes something, unless ctx has ended.
