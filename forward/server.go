@@ -286,6 +286,9 @@ func (s *Server) quiesce(ctx context.Context) error {
 // with them the writes that are still cached.
 func (s *Server) Close() (err error) {
 	s.closing.Do(func() {
+		if err = s.listener.Close(); errors.Is(err, net.ErrClosed) {
+			err = nil
+		}
 		s.scheduler.close()
 		s.mu.Lock()
 		for _, p := range s.peers {
@@ -293,9 +296,6 @@ func (s *Server) Close() (err error) {
 		}
 		s.mu.Unlock()
 		close(s.stop)
-		if err = s.listener.Close(); errors.Is(err, net.ErrClosed) {
-			err = nil
-		}
 		s.running.Wait()
 		err = errors.Join(err, s.loops.Stop())
 	})

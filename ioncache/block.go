@@ -193,7 +193,7 @@ func (b *block) promote() {
 
 func (b *block) assert() {
 	for _, s := range b.stages() {
-		for _, r := range s.Set {
+		for _, r := range s.Set[:min(len(s.Set), 32)] { // more would make long lists quadratic
 			if !b.valid.Covers(r) || s.first == 0 {
 				panic(fmt.Sprintf("ioncache: block %d has unsettled bytes %v of write %d, but valid bytes %v", b.index, r, s.first, b.valid))
 			}
