@@ -19,8 +19,8 @@
 // # Time
 //
 // Answers from below may be overtaken by events here while they travel. So the
-// cache notes, on a clock that never stands still, when each question was asked, and
-// compares that with when a file was last resized, revalidated or written back.
+// cache notes when each question was asked, on a clock that never stands still,
+// and compares that with when a file was last resized, revalidated or written back.
 // Revalidating drops nothing at once: a block older than its file's latest
 // invalidation loses its clean bytes when it is next used.
 //

@@ -30,13 +30,6 @@ func (c *Cursor) Take(bufs [][]byte, n int) [][]byte {
 	return bufs
 }
 
-// Skip passes the next n bytes.
-func (c *Cursor) Skip(n int) {
-	for n > 0 {
-		n -= len(c.Next(n))
-	}
-}
-
 // Gather fills dst from the next bytes.
 func (c *Cursor) Gather(dst []byte) {
 	for len(dst) > 0 {

@@ -56,8 +56,8 @@ func (s *Stack) seize(ctx context.Context, h zoidfs.Handle) (*opened, error) {
 	}
 }
 
-// alter runs change, which returns the hidden name, while h can be neither opened nor
-// altered by another. Then it removes a hidden name that nobody needs.
+// alter runs change, which returns the hidden name, while h can be neither opened
+// nor altered by another. Then it removes a hidden name that nobody needs.
 func (s *Stack) alter(ctx context.Context, h zoidfs.Handle, change func(open bool, hidden *zoidfs.Name) (*zoidfs.Name, error)) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
