@@ -188,7 +188,7 @@ func (c *Cache) observe(attr *zoidfs.Attr, asked uint64, revalidated bool) {
 	// version makes it drop them.
 	defer func() {
 		if attr.Version != 0 {
-			attr.Version = max(attr.Version^(c.ledger.Span(0, 0).Verifier+c.stats.Failures+c.stats.Fenced), 1)
+			attr.Version = max(attr.Version^(c.ledger.Verifier()+c.stats.Failures+c.stats.Fenced), 1)
 		}
 	}()
 	f := c.files[attr.Handle]

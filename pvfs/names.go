@@ -75,7 +75,7 @@ func (b *Backend) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create)
 		if how.Exclusive || !errors.Is(err, unix.EEXIST) {
 			return zoidfs.Attr{}, false, err
 		}
-		attr, err := b.identify(dir.fd, at.Name, unix.AT_STATX_FORCE_SYNC)
+		attr, err := b.look(dir, at.Name, unix.AT_STATX_FORCE_SYNC)
 		if errors.Is(err, unix.ENOENT) {
 			continue // removed since
 		}
@@ -85,7 +85,6 @@ func (b *Backend) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create)
 		if err != nil {
 			return zoidfs.Attr{}, false, err
 		}
-		b.names.Learn(at, &attr)
 		return attr, false, nil
 	}
 }
@@ -96,7 +95,7 @@ func (b *Backend) createNew(ctx context.Context, dir *descriptor, name string, h
 	if how.Token != 0 && b.isLocal(dir) {
 		if fd, err = openat(dir.fd, ".", unix.O_TMPFILE|unix.O_WRONLY, how.Mode&0o7777); err == nil {
 			stamp(unix.AT_FDCWD, procPath(fd), 0, how.Token)
-			if err = link(ctx, fd, dir.fd, name); err != nil {
+			if err = mutate(ctx, func() error { return link(fd, dir.fd, name) }); err != nil {
 				closeFD(fd)
 			}
 			return fd, err
@@ -112,8 +111,8 @@ func (b *Backend) createNew(ctx context.Context, dir *descriptor, name string, h
 	return fd, err
 }
 
-func link(ctx context.Context, fd, dir int, name string) error {
-	return mutate(ctx, func() error { return unix.Linkat(unix.AT_FDCWD, procPath(fd), dir, name, unix.AT_SYMLINK_FOLLOW) })
+func link(fd, dir int, name string) error {
+	return unix.Linkat(unix.AT_FDCWD, procPath(fd), dir, name, unix.AT_SYMLINK_FOLLOW)
 }
 
 // created learns the new file that fd is open on, and keeps fd for its writes.
@@ -170,7 +169,7 @@ func (b *Backend) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zo
 		return zoidfs.Attr{}, err
 	}
 	defer b.release(d)
-	return b.make(ctx, at, 0, func(dir int) error { return link(ctx, d.fd, dir, at.Name) })
+	return b.make(ctx, at, 0, func(dir int) error { return link(d.fd, dir, at.Name) })
 }
 
 // Remove implements [zoidfs.FS].

@@ -41,6 +41,9 @@ func New() *Ledger {
 	return l
 }
 
+// Verifier tells this ledger's write numbers from any other's.
+func (l *Ledger) Verifier() uint64 { return l.verifier }
+
 // Next returns the number of a new write.
 func (l *Ledger) Next() uint64 {
 	l.last++
