@@ -3,7 +3,6 @@ package client_test
 import (
 	"context"
 	"errors"
-	"flag"
 	"io"
 	"io/fs"
 	"maps"
@@ -188,13 +187,8 @@ func (m *model) actions() map[string]func(*rapid.T) {
 	}
 }
 
-// TestAgainstAPlainModel is seeded. Pass -rapid.seed and -rapid.checks for other
-// and longer runs.
 func TestAgainstAPlainModel(t *testing.T) {
-	if flag.Lookup("rapid.seed").Value.String() == "0" {
-		testbed.OK(t, flag.Set("rapid.seed", "20090601"))
-	}
-	rapid.Check(t, func(t *rapid.T) {
+	testbed.Property(t, func(t *rapid.T) {
 		m := newModel(t)
 		t.Repeat(m.actions())
 		for _, f := range m.unlinked {
