@@ -11,7 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/iofwd/iofwd/internal/umask"
+	"github.com/iofwd/iofwd/client/internal/paths"
+
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -44,12 +45,10 @@ func (c *Client) ReadDir(ctx context.Context, name string) ([]fs.DirEntry, error
 	return entries, cmp.Or(err, dir.Close())
 }
 
-func creationMode(perm fs.FileMode) uint32 { return zoidfs.Permissions(perm) &^ umask.Get() }
-
 // Mkdir makes a directory with the permissions perm, less the umask.
 func (c *Client) Mkdir(ctx context.Context, name string, perm fs.FileMode) error {
 	return pathError("mkdir", name, c.onEntry(ctx, name, syscall.EEXIST, func(at zoidfs.Name) error {
-		_, err := c.stack().FS().Mkdir(ctx, at, zoidfs.Create{Mode: creationMode(perm)})
+		_, err := c.stack().FS().Mkdir(ctx, at, zoidfs.Create{Mode: paths.CreationMode(perm)})
 		return err
 	}))
 }
@@ -57,7 +56,7 @@ func (c *Client) Mkdir(ctx context.Context, name string, perm fs.FileMode) error
 // MkdirAll makes a directory and those above it, as far as they are missing.
 func (c *Client) MkdirAll(ctx context.Context, name string, perm fs.FileMode) error {
 	err := c.Mkdir(ctx, name, perm)
-	if parent, _ := splitLast(name); errors.Is(err, syscall.ENOENT) && parent != "" {
+	if parent, _ := paths.SplitLast(name); errors.Is(err, syscall.ENOENT) && parent != "" {
 		if err = c.MkdirAll(ctx, parent, perm); err == nil {
 			err = c.Mkdir(ctx, name, perm)
 		}
@@ -120,7 +119,7 @@ func (c *Client) Rename(ctx context.Context, oldname, newname string) error {
 				return cmp.Or(err, error(syscall.ENOTDIR))
 			}
 		}
-		to, err := c.place(ctx, newname, syscall.EBUSY)
+		to, err := paths.Place(ctx, c.stack(), newname, syscall.EBUSY)
 		if err != nil {
 			return err
 		}
@@ -131,7 +130,7 @@ func (c *Client) Rename(ctx context.Context, oldname, newname string) error {
 // Link makes newname a hard link to oldname.
 func (c *Client) Link(ctx context.Context, oldname, newname string) error {
 	return linkError("link", oldname, newname, c.onEntry(ctx, newname, syscall.EEXIST, func(at zoidfs.Name) error {
-		attr, err := c.walk(ctx, oldname, false)
+		attr, err := paths.Walk(ctx, c.stack(), oldname, false)
 		if err == nil {
 			_, err = c.stack().FS().Link(ctx, attr.Handle, at)
 		}
@@ -199,7 +198,7 @@ type fileInfo struct {
 }
 
 func (c *Client) info(path string, attr *zoidfs.Attr) fs.FileInfo {
-	_, name := splitLast(path)
+	_, name := paths.SplitLast(path)
 	info := &fileInfo{cmp.Or(name, "/"), *attr}
 	info.attr.Nlink = c.stack().Links(attr)
 	return info

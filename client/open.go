@@ -6,11 +6,8 @@ import (
 	"context"
 	"io/fs"
 	"os"
-	"strings"
-	"syscall"
 
-	"github.com/iofwd/iofwd/client/internal/stack"
-	"github.com/iofwd/iofwd/zoidfs"
+	"github.com/iofwd/iofwd/client/internal/paths"
 )
 
 // Open opens a file or directory for reading.
@@ -29,71 +26,11 @@ func (c *Client) Create(ctx context.Context, name string) (*File, error) {
 //
 // The context governs only the opening; see [File.WithContext].
 func (c *Client) OpenFile(ctx context.Context, name string, flag int, perm fs.FileMode) (*File, error) {
-	f := &File{ctx: context.Background(), state: &state{client: c, name: name, flag: flag}}
-	err := again(func() (err error) {
-		f.file, f.isDir, err = c.open(ctx, name, flag, perm)
-		return err
-	})
+	file, isDir, err := paths.Open(ctx, c.stack(), name, flag, paths.CreationMode(perm))
 	if err != nil {
 		return nil, pathError("open", name, err)
 	}
-	return f, nil
-}
-
-func (c *Client) open(ctx context.Context, path string, flag int, perm fs.FileMode) (f *stack.File, isDir bool, err error) {
-	var attr zoidfs.Attr
-	var created bool
-	if flag&os.O_CREATE != 0 {
-		attr, created, err = c.create(ctx, path, zoidfs.Create{Mode: creationMode(perm), Exclusive: flag&os.O_EXCL != 0})
-	} else {
-		attr, err = c.walk(ctx, path, true)
-	}
-	if err != nil {
-		return nil, false, err
-	}
-	if created {
-		f, err = c.stack().Adopt(ctx, attr.Handle)
-		return f, false, err
-	}
-	check := stack.Access(flag)
-	if !attr.IsDir() || check&zoidfs.MayWrite != 0 {
-		if err := attr.CheckRegular(); err != nil {
-			return nil, false, err
-		}
-	}
-	if f, _, err = c.stack().Open(ctx, attr.Handle, check); err == nil && flag&os.O_TRUNC != 0 {
-		if err = f.Resize(ctx, 0); err != nil {
-			f.Release()
-		}
-	}
-	return f, attr.IsDir(), err
-}
-
-// create makes or finds a regular file, through a symbolic link if there is one.
-func (c *Client) create(ctx context.Context, path string, how zoidfs.Create) (zoidfs.Attr, bool, error) {
-	isDir := syscall.EISDIR
-	if how.Exclusive {
-		isDir = syscall.EEXIST
-	}
-	for links := 0; ; {
-		at, err := c.place(ctx, path, isDir)
-		if err == nil && strings.HasSuffix(path, "/") {
-			err = syscall.EISDIR
-		}
-		if err != nil {
-			return zoidfs.Attr{}, false, err
-		}
-		attr, created, err := c.stack().FS().Create(ctx, at, how)
-		if err != nil || !attr.IsSymlink() {
-			return attr, created, err
-		}
-		target, err := c.follow(ctx, &attr, &links)
-		if err != nil {
-			return zoidfs.Attr{}, false, err
-		}
-		dir, _ := splitLast(path)
-		path = dir + target
-	}
+	return &File{context.Background(), &state{client: c, file: file, name: name, flag: flag, isDir: isDir}}, nil
 }
 
 // ReadFile returns a file's bytes.

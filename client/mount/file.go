@@ -25,22 +25,10 @@ func (fs *fileSystem) file(id uint64) *openFile {
 	return fs.files[id]
 }
 
-// open opens a file that exists. Only in a create does the kernel leave O_TRUNC to us.
-func (fs *fileSystem) open(ctx context.Context, h zoidfs.Handle, flags uint32) (*stack.File, zoidfs.Attr, error) {
-	f, attr, err := fs.stack.Open(ctx, h, stack.Access(int(flags)))
-	if err == nil && flags&syscall.O_TRUNC != 0 {
-		attr.Size, attr.Version = 0, 0
-		if err = f.Resize(context.WithoutCancel(ctx), 0); err != nil {
-			f.Release()
-		}
-	}
-	return f, attr, err
-}
-
 func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	n := fs.node(in.NodeId)
 	return fs.status("open", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
-		f, attr, err := fs.open(ctx, n.handle, in.Flags)
+		f, attr, err := fs.stack.Open(ctx, n.handle, int(in.Flags))
 		if err == nil {
 			fs.admit(&openFile{File: f, node: n, flags: in.Flags}, &attr, out)
 		}
@@ -59,7 +47,7 @@ func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, 
 	// Another node was quicker. The kernel has checked no permission on that
 	// file, so unless they are beyond doubt, ESTALE makes it start again.
 	case attr.IsRegular() && (in.Uid == 0 || in.Uid == attr.UID && attr.Mode&0o600 == 0o600):
-		f, attr, err = fs.open(ctx, attr.Handle, in.Flags)
+		f, attr, err = fs.stack.Open(ctx, attr.Handle, int(in.Flags))
 	default:
 		err = syscall.ESTALE
 	}

@@ -8,6 +8,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/iofwd/iofwd/zoidfs"
@@ -50,7 +52,7 @@ func (fs *fileSystem) hold(ctx context.Context, attr *zoidfs.Attr) (target strin
 	case attr.IsSymlink():
 		return fs.fs.Readlink(ctx, attr.Handle)
 	case attr.IsRegular():
-		f, _, err := fs.stack.Open(ctx, attr.Handle, 0)
+		f, _, err := fs.stack.Open(ctx, attr.Handle, unix.O_PATH)
 		if err == nil {
 			time.AfterFunc(retryTime, f.Release)
 		}

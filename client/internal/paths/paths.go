@@ -1,14 +1,16 @@
-package client
+// Package paths resolves slash-separated paths, symbolic links included, to the
+// handles of a stack.
+package paths
 
 import (
 	"cmp"
 	"context"
 	"errors"
-	"io/fs"
 	"slices"
 	"strings"
 	"syscall"
 
+	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -29,13 +31,13 @@ func split(path string) []string {
 	return names
 }
 
-// walk returns the attributes at a path. Follow says whether to follow a symbolic
+// Walk returns the attributes at a path. Follow says whether to follow a symbolic
 // link at its end.
-func (c *Client) walk(ctx context.Context, path string, follow bool) (zoidfs.Attr, error) {
+func Walk(ctx context.Context, s *stack.Stack, path string, follow bool) (zoidfs.Attr, error) {
 	if path == "" {
 		return zoidfs.Attr{}, syscall.ENOENT
 	}
-	fsys := c.stack().FS()
+	fsys := s.FS()
 	trail := []zoidfs.Attr{{Mode: syscall.S_IFDIR}} // the root, whose attributes are not known
 	for names, links := split(path), 0; len(names) > 0; {
 		here := &trail[len(trail)-1]
@@ -61,7 +63,7 @@ func (c *Client) walk(ctx context.Context, path string, follow bool) (zoidfs.Att
 		}
 		trail, names = append(trail, attrs...), names[len(attrs):]
 		if last := &trail[len(trail)-1]; last.IsSymlink() && (follow || len(names) > 0) {
-			target, err := c.follow(ctx, last, &links)
+			target, err := readLink(ctx, s, last, &links)
 			if err != nil {
 				return zoidfs.Attr{}, err
 			}
@@ -74,77 +76,48 @@ func (c *Client) walk(ctx context.Context, path string, follow bool) (zoidfs.Att
 	return trail[len(trail)-1], nil
 }
 
-// follow returns the target of a link, and counts it.
-func (c *Client) follow(ctx context.Context, link *zoidfs.Attr, links *int) (string, error) {
+// readLink returns the target of a link, and counts it.
+func readLink(ctx context.Context, s *stack.Stack, link *zoidfs.Attr, links *int) (string, error) {
 	if *links++; *links > maxLinks {
 		return "", syscall.ELOOP
 	}
-	target, err := c.stack().FS().Readlink(ctx, link.Handle)
+	target, err := s.FS().Readlink(ctx, link.Handle)
 	if strings.HasPrefix(target, "/") {
 		return "", errEscapes
 	}
 	return target, err
 }
 
-// splitLast returns the directory of a path, with its final slash, and the last
+// SplitLast returns the directory of a path, with its final slash, and the last
 // element.
-func splitLast(path string) (dir, name string) {
+func SplitLast(path string) (dir, name string) {
 	path = strings.TrimRight(path, "/")
 	i := strings.LastIndexByte(path, '/') + 1
 	return path[:i], path[i:]
 }
 
-// place returns the directory entry that a path names. If the path names a
+// Place returns the directory entry that a path names. If the path names a
 // directory in another way, as "/" and "a/.." do, it fails with noEntry.
-func (c *Client) place(ctx context.Context, path string, noEntry error) (zoidfs.Name, error) {
-	dir, name := splitLast(path)
+func Place(ctx context.Context, s *stack.Stack, path string, noEntry error) (zoidfs.Name, error) {
+	dir, name := SplitLast(path)
 	if name == "" || name == "." || name == ".." {
-		_, err := c.walk(ctx, path, true)
+		_, err := Walk(ctx, s, path, true)
 		return zoidfs.Name{}, cmp.Or(err, noEntry)
 	}
 	if strings.Trim(dir, "/") == "" {
 		return zoidfs.Name{Name: name}, nil
 	}
-	attr, err := c.walk(ctx, dir, true)
+	attr, err := Walk(ctx, s, dir, true)
 	return zoidfs.Name{Dir: attr.Handle, Name: name}, err
 }
 
-// again runs do, which resolves paths, once more if a file was replaced between
+// Again runs do, which resolves paths, once more if a file was replaced between
 // the lookup and its use.
-func again(do func() error) (err error) {
+func Again(do func() error) (err error) {
 	for range 8 {
 		if err = do(); !errors.Is(err, syscall.ESTALE) {
 			break
 		}
 	}
 	return err
-}
-
-// onPath runs do on the file at a path.
-func (c *Client) onPath(ctx context.Context, op, path string, follow bool, do func(*zoidfs.Attr) error) error {
-	return pathError(op, path, again(func() error {
-		attr, err := c.walk(ctx, path, follow)
-		if err != nil {
-			return err
-		}
-		return do(&attr)
-	}))
-}
-
-// onEntry runs do on the directory entry that a path names.
-func (c *Client) onEntry(ctx context.Context, path string, noEntry error, do func(zoidfs.Name) error) error {
-	return again(func() error {
-		at, err := c.place(ctx, path, noEntry)
-		if err != nil {
-			return err
-		}
-		return do(at)
-	})
-}
-
-func pathError(op, path string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return &fs.PathError{Op: op, Path: path, Err: err}
 }

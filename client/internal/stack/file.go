@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -33,6 +35,9 @@ type File struct {
 
 // Access returns the permissions that the flags of open(2) ask for.
 func Access(flags int) (check zoidfs.Check) {
+	if flags&unix.O_PATH != 0 {
+		return 0
+	}
 	if flags&syscall.O_ACCMODE != syscall.O_WRONLY {
 		check |= zoidfs.MayRead
 	}
@@ -42,16 +47,20 @@ func Access(flags int) (check zoidfs.Check) {
 	return check
 }
 
-// Open opens a file, and returns fresh attributes. Check says which permissions
-// it needs.
-func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (*File, zoidfs.Attr, error) {
+// Open opens a file that exists, with the flags of open(2), and returns fresh
+// attributes.
+func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zoidfs.Attr, error) {
 	f, err := s.Adopt(ctx, h)
 	if err != nil {
 		return nil, zoidfs.Attr{}, err
 	}
-	attr, err := s.fs.GetAttr(ctx, h, check|zoidfs.Revalidate)
+	attr, err := s.fs.GetAttr(ctx, h, Access(flags)|zoidfs.Revalidate)
 	if err == nil && attr.Nlink == 0 && !attr.IsDir() {
 		err = syscall.ESTALE // removed on the back end, though the node still has it open
+	}
+	if err == nil && flags&syscall.O_TRUNC != 0 {
+		attr.Size, attr.Version = 0, 0
+		err = f.Resize(context.WithoutCancel(ctx), 0) // an open that was interrupted must have changed nothing
 	}
 	if err != nil {
 		f.Release()

@@ -1,0 +1,77 @@
+package paths
+
+import (
+	"context"
+	"io/fs"
+	"os"
+	"strings"
+	"syscall"
+
+	"github.com/iofwd/iofwd/client/internal/stack"
+	"github.com/iofwd/iofwd/internal/umask"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// CreationMode returns the permissions of a new file: perm, less the umask.
+func CreationMode(perm fs.FileMode) uint32 { return zoidfs.Permissions(perm) &^ umask.Get() }
+
+// Open opens a file or directory with the flags of open(2). Mode is that of a new
+// file.
+func Open(ctx context.Context, s *stack.Stack, path string, flag int, mode uint32) (f *stack.File, isDir bool, err error) {
+	err = Again(func() (err error) {
+		f, isDir, err = open(ctx, s, path, flag, mode)
+		return err
+	})
+	return f, isDir, err
+}
+
+func open(ctx context.Context, s *stack.Stack, path string, flag int, mode uint32) (f *stack.File, isDir bool, err error) {
+	var attr zoidfs.Attr
+	var created bool
+	if flag&os.O_CREATE != 0 {
+		attr, created, err = create(ctx, s, path, zoidfs.Create{Mode: mode, Exclusive: flag&os.O_EXCL != 0})
+	} else {
+		attr, err = Walk(ctx, s, path, true)
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	if created {
+		f, err = s.Adopt(ctx, attr.Handle)
+		return f, false, err
+	}
+	if !attr.IsDir() || stack.Access(flag)&zoidfs.MayWrite != 0 {
+		if err := attr.CheckRegular(); err != nil {
+			return nil, false, err
+		}
+	}
+	f, _, err = s.Open(ctx, attr.Handle, flag)
+	return f, attr.IsDir(), err
+}
+
+// create makes or finds a regular file, through a symbolic link if there is one.
+func create(ctx context.Context, s *stack.Stack, path string, how zoidfs.Create) (zoidfs.Attr, bool, error) {
+	isDir := syscall.EISDIR
+	if how.Exclusive {
+		isDir = syscall.EEXIST
+	}
+	for links := 0; ; {
+		at, err := Place(ctx, s, path, isDir)
+		if err == nil && strings.HasSuffix(path, "/") {
+			err = syscall.EISDIR
+		}
+		if err != nil {
+			return zoidfs.Attr{}, false, err
+		}
+		attr, created, err := s.FS().Create(ctx, at, how)
+		if err != nil || !attr.IsSymlink() {
+			return attr, created, err
+		}
+		target, err := readLink(ctx, s, &attr, &links)
+		if err != nil {
+			return zoidfs.Attr{}, false, err
+		}
+		dir, _ := SplitLast(path)
+		path = dir + target
+	}
+}
