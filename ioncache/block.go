@@ -2,6 +2,7 @@ package ioncache
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -17,6 +18,11 @@ const (
 	// and time that tiny scattered writes can take.
 	maxPieces = 2048
 
+	// A few blocks at a time may have more. Ranks that interleave finely and are out
+	// of step shred a block just before they fill it, and to write it back then would
+	// cost a request for each shred.
+	maxShredded, maxShreds = 32, 8 * maxPieces
+
 	// briefCopy is the most bytes that are copied without letting go of the
 	// cache's lock.
 	briefCopy = 8 << 10
@@ -30,12 +36,13 @@ type block struct {
 	// passes through it: flying and fetch keep others off those bytes.
 	copying sync.RWMutex
 
-	file    *file
-	index   int64
-	link    dlist.Node[block] // see place
-	changed signal
-	waiters int
-	held    bool // it has unsettled bytes, and is counted so
+	file     *file
+	index    int64
+	link     dlist.Node[block] // see place
+	changed  signal
+	waiters  int
+	held     bool // it has unsettled bytes, and is counted so
+	shredded bool // it may have maxShreds pieces, and is counted so
 
 	valid extent.Set
 	asOf  uint64 // no clean byte is older than this moment
@@ -84,6 +91,36 @@ func (s *stage) take(from *stage) {
 }
 
 func (b *block) stages() [4]*stage { return [4]*stage{&b.dirty, &b.flying, &b.kept, &b.sealing} }
+
+func (b *block) maxPieces() int {
+	if b.shredded {
+		return maxShreds
+	}
+	return maxPieces
+}
+
+// shred raises b's limit of pieces, and reports whether it could.
+func (c *Cache) shred(b *block) bool {
+	if b.shredded || c.pool.shredded == maxShredded {
+		return false
+	}
+	b.shredded = true
+	c.pool.shredded++
+	return true
+}
+
+// unshred puts the limit of a block that has settled back, and frees what it took.
+func (c *Cache) unshred(b *block) {
+	if !b.shredded {
+		return
+	}
+	b.shredded = false
+	c.pool.shredded--
+	if len(b.valid) > maxPieces && !b.fetch.running {
+		c.dropClean(b)
+	}
+	b.valid = slices.Clone(b.valid)
+}
 
 func (b *block) whole() extent.Range { return extent.Range{Hi: int32(len(b.data))} }
 

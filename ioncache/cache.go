@@ -93,7 +93,9 @@ type Stats struct {
 	Dirty     int   `json:"dirty_blocks"` // waiting to be written back
 	Held      int   `json:"held_blocks"`  // dirty, on their way, or kept until stable
 
-	Hits             uint64 `json:"hits"` // reads that waited for nothing
+	Admitted         uint64 `json:"admitted_blocks"` // taken into the cache
+	Aged             uint64 `json:"aged_blocks"`     // written back because they had been dirty for long
+	Hits             uint64 `json:"hits"`            // reads that waited for nothing
 	Misses           uint64 `json:"misses"`
 	Fetches          uint64 `json:"fetches"` // reads from below, prefetches included
 	Prefetches       uint64 `json:"prefetches"`
@@ -167,6 +169,7 @@ func (c *Cache) Stats() Stats {
 	s := c.stats
 	s.BlockSize, s.Blocks, s.High, s.Low = c.cfg.Block, c.cfg.Marks.Capacity, c.cfg.Marks.High, c.cfg.Marks.Low
 	s.Used, s.Held = c.pool.made-c.pool.free.Len(), c.pool.held
+	s.Admitted = c.pool.allocations
 	s.Dirty = c.flusher.waiting() + c.flusher.urgent.Len()
 	return s
 }

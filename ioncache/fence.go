@@ -21,15 +21,12 @@ type share struct {
 	bytes extent.Set
 }
 
-// admits reports whether r can be written before the block is written back.
+// admits reports whether a visit can be written before the block is written back.
 // Another client's dirty bytes cannot be overwritten: if the newer bytes were
 // then dropped, the older would be lost with them.
-func (s *shares) admits(lease *zoidfs.Lease, r extent.Range, dirty extent.Set) bool {
-	if s.pieces >= maxPieces {
-		return false
-	}
-	return len(s.list) == 0 || !dirty.Overlaps(r) ||
-		!slices.ContainsFunc(s.list, func(other share) bool { return other.lease != lease && other.bytes.Overlaps(r) })
+func (s *shares) admits(lease *zoidfs.Lease, v *visit, dirty extent.Set) bool {
+	return len(s.list) == 0 || !v.overlaps(dirty) ||
+		!slices.ContainsFunc(s.list, func(other share) bool { return other.lease != lease && v.overlaps(other.bytes) })
 }
 
 func (s *shares) add(lease *zoidfs.Lease, r extent.Range) {

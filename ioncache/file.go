@@ -97,6 +97,7 @@ func (c *Cache) noteHeld(b *block) {
 		return
 	}
 	delete(f.held, b.index)
+	c.unshred(b)
 	if len(f.held) == 0 {
 		f.heldEnd = 0
 	}

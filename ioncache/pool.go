@@ -20,6 +20,7 @@ type pool struct {
 	made        int    // blocks cut from memory so far
 	allocations uint64 // the clock by which blocks age
 	held        int    // blocks with unsettled bytes
+	shredded    int    // those of them that may have many pieces
 
 	// The blocks that can be had, least recently used first.
 	free     dlist.List[block]

@@ -15,8 +15,10 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 	if _, err := req.Size(); err != nil {
 		return zoidfs.Receipt{}, err
 	}
-	// Only a write of one piece is sure not to meet a wait halfway.
-	if e := req.Extents; req.NoWait && (len(e) != 1 || e[0].Offset%c.cfg.Block+e[0].Length > c.cfg.Block) {
+	// Only a write of one visit is sure not to meet a wait halfway.
+	visits := visitor{block: c.cfg.Block, rest: req.Extents}
+	v, more := visits.next()
+	if req.NoWait && len(visits.rest) > 0 {
 		return zoidfs.Receipt{}, zoidfs.ErrWouldBlock
 	}
 	lease, now := zoidfs.LeaseOf(ctx), time.Now()
@@ -34,20 +36,21 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 
 	var first, last uint64
 	data := iovec.Over(req.Data)
-	for _, e := range req.Extents {
-		for pos := e.Offset; pos < e.End(); {
-			index, r := c.locate(pos, e.End())
-			b, err := k.writable(index, r, lease)
-			if err != nil {
-				return zoidfs.Receipt{}, err
-			}
-			if last = c.soil(b, r, lease, now); first == 0 {
-				first = last
-			}
-			c.copyBytes(&b.copying, r.Len(), func() { data.Gather(b.data[r.Lo:r.Hi]) })
-			c.kickFlusher()
-			pos += int64(r.Len())
+	for ; more; v, more = visits.next() {
+		b, err := k.writable(&v, lease)
+		if err != nil {
+			return zoidfs.Receipt{}, err
 		}
+		if last = c.soil(b, &v, lease, now); first == 0 {
+			first = last
+		}
+		c.copyBytes(&b.copying, v.bytes, func() {
+			for i := range v.extents {
+				r := v.at(i)
+				data.Gather(b.data[r.Lo:r.Hi])
+			}
+		})
+		c.kickFlusher()
 	}
 	if f.overflow {
 		if err := k.settle(); err != nil {
@@ -97,9 +100,9 @@ func (k *call) pin() error {
 	return nil
 }
 
-// writable returns the block at index once r may be overwritten in it.
-func (k *call) writable(index int64, r extent.Range, lease *zoidfs.Lease) (*block, error) {
-	f := k.file
+// writable returns the block of a visit once its ranges may be overwritten.
+func (k *call) writable(v *visit, lease *zoidfs.Lease) (*block, error) {
+	f, index := k.file, v.index
 	for {
 		err := k.awaitResize()
 		if err != nil {
@@ -113,12 +116,13 @@ func (k *call) writable(index int64, r extent.Range, lease *zoidfs.Lease) (*bloc
 		switch {
 		case b == nil || full && !b.held:
 			err = k.waitForRoom()
-		case b.flying.Overlaps(r) || b.fetch.direct.Overlaps(r):
+		case v.overlaps(b.flying.Set) || v.overlaps(b.fetch.direct):
 			err = k.waitFor(b)
-		case len(b.dirty.Set) >= maxPieces || !b.shares.admits(lease, r, b.dirty.Set):
+		case max(len(b.dirty.Set), b.shares.pieces) >= maxPieces && k.shred(b):
+		case max(len(b.dirty.Set), b.shares.pieces) >= b.maxPieces() || !b.shares.admits(lease, v, b.dirty.Set):
 			k.hurry(b)
 			err = k.waitFor(b)
-		case len(b.kept.Set) >= maxPieces:
+		case len(b.kept.Set) >= b.maxPieces():
 			k.startSync(f)
 			err = k.waitFor(b)
 		default:
@@ -130,11 +134,11 @@ func (k *call) writable(index int64, r extent.Range, lease *zoidfs.Lease) (*bloc
 	}
 }
 
-// soil records a write of r in b, and returns its number.
-func (c *Cache) soil(b *block, r extent.Range, lease *zoidfs.Lease, now time.Time) uint64 {
+// soil records a write in b, and returns its number.
+func (c *Cache) soil(b *block, v *visit, lease *zoidfs.Lease, now time.Time) uint64 {
 	f := b.file
 	c.freshen(b, f.validFrom)
-	if len(b.valid) >= 4*maxPieces && !b.fetch.running {
+	if len(b.valid) >= 4*b.maxPieces() && !b.fetch.running {
 		c.dropClean(b)
 	}
 	c.markWasted(b)
@@ -143,15 +147,17 @@ func (c *Cache) soil(b *block, r extent.Range, lease *zoidfs.Lease, now time.Tim
 		b.dirty.first, b.dirtyAt = b.lastWrite, now
 		c.pass(f, b.index)
 	}
-	b.valid.Add(r)
-	b.dirty.Add(r)
-	b.shares.add(lease, r)
+	for i := range v.extents {
+		r := v.at(i)
+		b.valid.Add(r)
+		b.dirty.Add(r)
+		b.shares.add(lease, r)
+	}
 	c.place(b)
 	b.promote()
 
-	end := b.offset() + int64(r.Hi)
-	f.heldEnd, f.ownTime, f.version = max(f.heldEnd, end), now, 0
-	f.size = max(f.size, end)
+	f.heldEnd, f.ownTime, f.version = max(f.heldEnd, v.hi), now, 0
+	f.size = max(f.size, v.hi)
 	return b.lastWrite
 }
 

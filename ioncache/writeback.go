@@ -87,6 +87,7 @@ func (c *Cache) queueOverdue(now time.Time) {
 		for b := list.Front(); b != nil; {
 			next := b.link.Next()
 			if fl.gauge.Overdue(now.Sub(b.dirtyAt)) || b.shares.fading() {
+				c.stats.Aged++
 				c.hurry(b)
 			}
 			b = next

@@ -12,6 +12,7 @@ import (
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/testbed"
 	"github.com/iofwd/iofwd/ioncache"
+	"github.com/iofwd/iofwd/pvfs"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -245,4 +246,23 @@ func TestRemovedFilesFailNoOtherFile(t *testing.T) {
 	}
 	r.holds("log", []byte("first line"))
 	r.commitGives(h, mine, nil)
+}
+
+func TestABlockThatIsShreddedAndThenFilledLeavesWhole(t *testing.T) {
+	const block, piece = 1 << 20, 64
+	var tap testbed.Tap
+	dir, want := t.TempDir(), testbed.Noise(1, block)
+	cache := testbed.Cache(t, tap.Wrap(testbed.Backend(t, dir, pvfs.Options{})), ioncache.DefaultConfig(8*block, block).Plain())
+	attr, _, err := cache.Create(t.Context(), zoidfs.Name{Name: "f"}, zoidfs.Create{Mode: 0o600})
+	testbed.OK(t, err)
+	for rank := range 2 {
+		for at := rank * piece; at < block; at += 2 * piece {
+			testbed.OK(t, testbed.Err(cache.Write(t.Context(), attr.Handle, zoidfs.At(want[at:][:piece], int64(at)))))
+		}
+	}
+	testbed.OK(t, cache.Drain(t.Context()))
+	if calls := tap.Calls("Write"); len(calls) != 1 || len(calls[0].Extents) != 1 {
+		t.Errorf("it took %d writes", len(calls))
+	}
+	testbed.Holds(t, dir+"/f", want)
 }
