@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -25,8 +26,8 @@ type call struct {
 	codec codec
 	req   request
 	rep   reply
-	data  [][]byte // the payload to send, or the buffers for that of the reply
-	got   int      // the size of the reply's payload
+	data  [][]byte // the payload to send, or the buffers for that of a read's reply
+	into  [][]byte // the buffers for the payload of a message's reply
 
 	frame   []byte
 	vector  [][]byte
@@ -44,8 +45,9 @@ type call struct {
 	queued  dlist.Node[call]
 }
 
-func (k *call) init(slot int) *call {
-	k.id, k.wake, k.queued.Value = uint64(slot), make(chan struct{}, 1), k
+func newCall(slot int) *call {
+	k := &call{id: uint64(slot), wake: make(chan struct{}, 1)}
+	k.queued.Value = k
 	return k
 }
 
@@ -67,13 +69,21 @@ func (c *Client) acquire(ctx context.Context, o op) (*call, error) {
 }
 
 func (c *Client) tryAcquire(o op) *call {
+	var k *call
 	select {
-	case k := <-c.idle:
-		k.req.reset(o)
-		return k
-	default:
-		return nil
+	case k = <-c.idle:
+	default: // a group has thousands of connections, most of which need one slot
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		slot := slices.Index(c.calls[:], nil)
+		if slot < 0 {
+			return nil
+		}
+		k = newCall(slot)
+		c.calls[slot] = k
 	}
+	k.req.reset(o)
+	return k
 }
 
 // release gives up a slot. If the request is still in flight, the slot comes
@@ -87,7 +97,7 @@ func (c *Client) release(k *call) {
 	}
 	defer c.mu.Unlock()
 	clear(k.data)
-	k.data = k.data[:0]
+	k.data, k.into, k.req.args = k.data[:0], nil, nil
 	if k.state != sent {
 		c.recycle(k)
 		return
@@ -132,17 +142,11 @@ func (c *Client) cutOff(k *call, farewell bool) {
 // start sends a new request.
 func (c *Client) start(ctx context.Context, k *call) error {
 	k.frame = k.codec.encode(&k.req)
-	k.payload = 0
-	room := 0
-	if k.req.op == opRead {
-		room = k.req.length()
-	} else {
-		for _, p := range k.data {
-			k.payload += len(p)
-		}
+	if k.payload = 0; k.req.op != opRead {
+		k.payload = sizeOf(k.data)
 	}
 	c.mu.Lock()
-	k.id, k.room, k.cost = k.id+slots, room, k.req.cost(len(k.frame)-prefixSize, k.payload)
+	k.id, k.room, k.cost = k.id+slots, k.req.room(), k.req.cost(len(k.frame)-prefixSize, k.payload)
 	return c.send(ctx, k)
 }
 

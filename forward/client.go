@@ -39,9 +39,12 @@ type ClientOptions struct {
 // A call that is cancelled while its bytes are moving returns when they have
 // moved, or when the node is given up for lost.
 type Client struct {
-	opts  ClientOptions
-	calls [slots]call
-	idle  chan *call
+	opts ClientOptions
+	idle chan *call
+
+	// Those of a Peer.
+	peer    bool
+	silence time.Duration
 
 	life    context.Context // ends with Close
 	end     context.CancelFunc
@@ -49,6 +52,7 @@ type Client struct {
 
 	// mu guards what follows, and the states of calls and credits.
 	mu        sync.Mutex
+	calls     [slots]*call  // made as they are needed
 	link      *link         // nil while there is no connection
 	changed   chan struct{} // closed when any of these fields changes
 	session   uint64
@@ -63,6 +67,17 @@ var _ zoidfs.FS = (*Client)(nil)
 // Dial connects to the first node that answers, and fails if none does. The
 // context governs only that.
 func Dial(ctx context.Context, opts ClientOptions) (*Client, error) {
+	c, err := newClient(opts)
+	if err == nil {
+		err = c.dial(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func newClient(opts ClientOptions) (*Client, error) {
 	opts.Timeout, opts.Logger = cmp.Or(opts.Timeout, DefaultTimeout), cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	if len(opts.Addresses) == 0 {
 		return nil, errors.New("no address of an I/O node is given")
@@ -78,25 +93,24 @@ func Dial(ctx context.Context, opts ClientOptions) (*Client, error) {
 	if err := checkKey(opts.Key); err != nil {
 		return nil, err
 	}
-	c := &Client{opts: opts, idle: make(chan *call, slots), changed: make(chan struct{})}
-	for i := range c.calls {
-		c.idle <- c.calls[i].init(i)
-	}
-	var failures error
-	for i := range opts.Addresses {
-		l, err := c.connect(ctx, i, newClientID(), min(2*handshakeTime, opts.Timeout))
+	return &Client{opts: opts, idle: make(chan *call, slots), changed: make(chan struct{})}, nil
+}
+
+func (c *Client) dial(ctx context.Context) (failures error) {
+	for i := range c.opts.Addresses {
+		l, err := c.connect(ctx, i, newClientID(), min(2*handshakeTime, c.opts.Timeout))
 		if err == nil {
 			c.life, c.end = context.WithCancel(context.Background())
 			c.link, c.session = l, l.welcome.session
 			c.running.Go(func() { c.maintain(l) })
-			return c, nil
+			return nil
 		}
 		if failures != nil {
 			err = fmt.Errorf("%w; %w", failures, err)
 		}
 		failures = err
 	}
-	return nil, failures
+	return failures
 }
 
 func (c *Client) connect(ctx context.Context, node int, id clientID, patience time.Duration) (*link, error) {
@@ -115,7 +129,10 @@ func (c *Client) connect(ctx context.Context, node int, id clientID, patience ti
 		if !errors.Is(err, ErrWrongKey) {
 			err = cmp.Or(context.Cause(attempt), plainCause(err))
 		}
-		return nil, fmt.Errorf("cannot connect to I/O node %s: %w", address, err)
+		if !c.peer {
+			address = "I/O node " + address
+		}
+		return nil, fmt.Errorf("cannot connect to %s: %w", address, err)
 	}
 	return newLink(c, node, id, conn, w), nil
 }
@@ -125,6 +142,9 @@ func (c *Client) maintain(l *link) {
 	for l != nil {
 		c.running.Go(l.keepAlive)
 		cause := l.receive()
+		if c.peer {
+			c.lose(cause)
+		}
 		c.drop(l, errors.Is(cause, errFarewell))
 		if c.life.Err() != nil {
 			return
@@ -141,8 +161,8 @@ func (c *Client) drop(l *link, farewell bool) {
 	_ = l.conn.Close()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for i := range c.calls {
-		if k := &c.calls[i]; k.link == l {
+	for _, k := range c.calls {
+		if k != nil && k.link == l {
 			c.cutOff(k, farewell)
 		}
 	}
@@ -283,7 +303,9 @@ func (c *Client) Close() error {
 	c.mu.Lock()
 	c.end()
 	l := c.link
-	c.failure = errClientClosed
+	if !c.peer || c.failure == nil { // a peer keeps the cause of its loss
+		c.failure = errClientClosed
+	}
 	c.announce()
 	c.mu.Unlock()
 	if l != nil {

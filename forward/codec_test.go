@@ -42,6 +42,7 @@ var (
 		{op: opReadDir, cookie: 1 << 63, limit: 2},
 		{op: opResize, size: 1},
 		{op: opLock, lock: someLock},
+		{op: opMessage, verb: 1, args: []int64{-2, 3}, limit: 4, news: fault{5, "why"}},
 	}
 	someReplies = []reply{
 		{op: opNull, receipts: []zoidfs.Receipt{someReceipt}},
@@ -51,6 +52,7 @@ var (
 		{op: opReadDir, entries: []zoidfs.DirEntry{{Name: "n", Cookie: 1, Attr: someAttr}}, flag: true},
 		{op: opStatFS, statFS: zoidfs.StatFS{Bytes: 1, FreeBytes: 2, AvailBytes: 3, Files: 4, FreeFiles: 5, Stripe: 6}},
 		{op: opLock, lock: someLock},
+		{op: opMessage, results: []int64{-1}},
 		{op: opWrite, fault: fault{3, "why"}},
 	}
 )
@@ -79,7 +81,7 @@ func TestTheWireFormatStaysAsItIs(t *testing.T) {
 	if got := fmt.Sprintf("%x", frame); got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
-	if f := faultOf(syscall.ESTALE); f.code != 39 || faultOf(zoidfs.ErrLost).code != 2 || opDrain != 20 || kindGoodbye != 14 {
+	if f := faultOf(syscall.ESTALE); f.code != 39 || faultOf(zoidfs.ErrLost).code != 2 || opMessage != 21 || kindGoodbye != 14 {
 		t.Errorf("codes have moved: ESTALE is %d", f.code)
 	}
 }

@@ -92,6 +92,9 @@ func (c *conn) onClose() {
 	s.mu.Unlock()
 	if c.peer != nil {
 		c.peer.detach(c)
+		if s.fsys == nil { // a Peer never comes back
+			c.session.lease.Revoke()
+		}
 	}
 	c.leave()
 	close(c.gone)

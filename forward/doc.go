@@ -8,6 +8,8 @@
 // that is not renewed expires, and with it the right to store its writes; only
 // then does a client turn to another node.
 //
+// Compute nodes that form a group use the same frames among themselves; see [Peer].
+//
 // docs/protocol.md specifies the bytes on the wire.
 package forward
 

@@ -22,10 +22,10 @@ type job struct {
 	req   request
 	rep   reply
 
-	data   *bufpool.Buffer // the payload of the request, or of the reply to a read
-	vector [1][]byte
-	frame  []byte // the reply's prefix and header
-	sent   int    // the size of its payload
+	data, out *bufpool.Buffer // the payloads of the request and of the reply
+	vector    [2][]byte
+	message   Message
+	frame     []byte // the reply's prefix and header
 }
 
 var jobs = sync.Pool{New: func() any {
@@ -36,7 +36,7 @@ var jobs = sync.Pool{New: func() any {
 
 func newJob(c *conn, p *prefix) *job {
 	j := jobs.Get().(*job)
-	j.conn, j.id, j.cost, j.sent = c, p.id, p.credit, 0
+	j.conn, j.id, j.cost = c, p.id, p.credit
 	j.req.reset(p.op)
 	j.rep = reply{op: p.op}
 	return j
@@ -48,7 +48,8 @@ func (j *job) free() {
 		return
 	}
 	bufpool.Put(j.data)
-	j.conn, j.data, j.vector[0] = nil, nil, nil
+	bufpool.Put(j.out)
+	j.conn, j.data, j.out, j.vector, j.req.args = nil, nil, nil, [2][]byte{}, nil
 	// Storage that grew for a large request must not ride along with small ones,
 	// whose credit does not cover it.
 	if cap(j.req.io.Extents) <= 64 && j.codec.out.Cap() <= 1024 {
@@ -65,6 +66,14 @@ func (j *job) payload() []byte {
 	return j.data.Bytes
 }
 
+// room returns the buffer for the reply's payload.
+func (j *job) room() []byte {
+	if j.out == nil {
+		j.out = bufpool.Get(j.req.room())
+	}
+	return j.out.Bytes
+}
+
 func (j *job) parse(header []byte) error {
 	r, payload := &j.req, len(j.payload())
 	if err := j.codec.decode(header, r); err != nil {
@@ -73,7 +82,9 @@ func (j *job) parse(header []byte) error {
 	switch {
 	case r.length() > maxPayload:
 		return zoidfs.Errorf(syscall.EPROTO, "the extents of one request must cover 0 to %d bytes", maxPayload)
-	case payload > 0 && r.op != opWrite && r.op != opAppend:
+	case r.room() > maxPayload:
+		return zoidfs.Errorf(syscall.EPROTO, "the answer to a message may have at most %d bytes", maxPayload)
+	case payload > 0 && r.op != opWrite && r.op != opAppend && r.op != opMessage:
 		return zoidfs.Errorf(syscall.EPROTO, "call %d takes no payload", r.op)
 	case r.cost(len(header), payload) > j.cost:
 		return zoidfs.Errorf(syscall.EPROTO, "the request costs %d bytes of credit, not %d", r.cost(len(header), payload), j.cost)
@@ -113,9 +124,9 @@ func (j *job) answer(err error) {
 }
 
 func (j *job) appendReply(vector [][]byte, stamp uint64) [][]byte {
-	(&prefix{kind: kindReply, op: j.req.op, header: len(j.frame) - prefixSize, payload: j.sent, id: j.id, stamp: stamp}).put(j.frame)
-	if vector = append(vector, j.frame); j.sent > 0 {
-		vector = append(vector, j.data.Bytes[:j.sent])
+	(&prefix{kind: kindReply, op: j.req.op, header: len(j.frame) - prefixSize, payload: j.rep.payload, id: j.id, stamp: stamp}).put(j.frame)
+	if vector = append(vector, j.frame); j.rep.payload > 0 {
+		vector = append(vector, j.out.Bytes[:j.rep.payload])
 	}
 	return vector
 }
@@ -124,6 +135,12 @@ func (j *job) appendReply(vector [][]byte, stamp uint64) [][]byte {
 // apart from those of others.
 func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
 	fsys, req, rep := s.fsys, &j.req, &j.rep
+	if req.op == opMessage && s.opts.Handler != nil {
+		return j.deliver(ctx, s.opts.Handler)
+	}
+	if fsys == nil {
+		return zoidfs.Errorf(syscall.ENOSYS, "this is a member of a group, not an I/O node")
+	}
 	switch req.op {
 	case opNull:
 		rep.receipts, err = fsys.Null(ctx, req.files...)
@@ -139,17 +156,16 @@ func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
 	case opReadlink:
 		rep.text, err = fsys.Readlink(ctx, req.handle)
 	case opRead:
-		if j.data == nil { // this is the first try
-			j.data = bufpool.Get(req.length())
+		if j.out == nil { // this is the first try
 			req.io.Reader ^= salt
 		}
 		var n int64
-		if n, err = fsys.Read(ctx, req.handle, j.io()); err == nil {
-			j.sent = int(n)
+		if n, err = fsys.Read(ctx, req.handle, j.io(j.room())); err == nil {
+			rep.payload = int(n)
 			s.bytesRead.Add(uint64(n))
 		}
 	case opWrite:
-		if rep.receipt, err = fsys.Write(ctx, req.handle, j.io()); err == nil {
+		if rep.receipt, err = fsys.Write(ctx, req.handle, j.io(j.payload())); err == nil {
 			rep.receipt.Verifier ^= salt
 			s.bytesWritten.Add(uint64(len(j.payload())))
 		}
@@ -193,9 +209,9 @@ func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
 	return err
 }
 
-func (j *job) io() *zoidfs.IO {
-	j.vector[0] = j.payload()
-	j.req.io.Data = j.vector[:]
+func (j *job) io(data []byte) *zoidfs.IO {
+	j.vector[0] = data
+	j.req.io.Data = j.vector[:1]
 	return &j.req.io
 }
 

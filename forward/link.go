@@ -17,7 +17,10 @@ import (
 	"github.com/iofwd/iofwd/internal/iovec"
 )
 
-var errFarewell = errors.New("it was shut down")
+var (
+	errFarewell = errors.New("it was shut down")
+	errSilent   = errors.New("it has been silent")
+)
 
 // A link is the client's end of a connection.
 type link struct {
@@ -58,7 +61,14 @@ func newLink(c *Client, node int, id clientID, conn net.Conn, w welcome) *link {
 		credit: credit{free: baseWindow},
 		heard:  time.Now(),
 	}
-	l.in = bufio.NewReaderSize(l, 16<<10)
+	buffer := 16 << 10
+	if c.peer {
+		buffer = 512
+	}
+	if c.silence > 0 {
+		l.lease = min(l.lease, c.silence)
+	}
+	l.in = bufio.NewReaderSize(l, buffer)
 	return l
 }
 
@@ -128,11 +138,30 @@ func (l *link) wakeSender() {
 
 // Read reads from the connection, and gives up after most of a lease of silence.
 func (l *link) Read(p []byte) (int, error) {
+	if l.client.peer {
+		return l.readPatiently(p)
+	}
 	if silence := l.lease * 3 / 4; time.Until(l.deadline) < silence-l.lease/8 {
 		l.deadline = time.Now().Add(silence)
 		_ = l.conn.SetReadDeadline(l.deadline) // on a closed connection the read fails too
 	}
 	return l.conn.Read(p)
+}
+
+// readPatiently counts short waits rather than time. A batch system may suspend a
+// whole job, whose members must not then take each other for dead.
+func (l *link) readPatiently(p []byte) (n int, err error) {
+	const waits = 4
+	for range waits {
+		if wait := l.lease / waits; time.Until(l.deadline) < wait-wait/8 {
+			l.deadline = time.Now().Add(wait)
+			_ = l.conn.SetReadDeadline(l.deadline) // on a closed connection the read fails too
+		}
+		if n, err = l.conn.Read(p); !errors.Is(err, os.ErrDeadlineExceeded) {
+			break
+		}
+	}
+	return n, err
 }
 
 // receive handles frames until the connection fails, and returns why it did.
@@ -141,7 +170,7 @@ func (l *link) receive() error {
 		err := l.receiveFrame()
 		switch {
 		case errors.Is(err, os.ErrDeadlineExceeded):
-			return fmt.Errorf("it has been silent for %v", time.Since(l.heard).Round(time.Millisecond))
+			return fmt.Errorf("%w for %v", errSilent, time.Since(l.heard).Round(time.Millisecond))
 		case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 			return errors.New("it closed the connection")
 		case err != nil:
@@ -188,9 +217,9 @@ func (l *link) receiveFrame() error {
 
 func (l *link) receiveReply(p *prefix) error {
 	c := l.client
-	k := &c.calls[p.id%slots]
 	c.mu.Lock()
-	if k.link != l || k.id != p.id || p.payload > k.room {
+	k := c.calls[p.id%slots]
+	if k == nil || k.link != l || k.id != p.id || p.payload > k.room {
 		c.mu.Unlock()
 		return fmt.Errorf("reply %d matches no request", p.id)
 	}
@@ -219,11 +248,15 @@ func (l *link) receiveReply(p *prefix) error {
 // fill reads a reply into its call, and the payload straight into the caller's
 // buffers.
 func (l *link) fill(k *call, payload int) error {
-	k.rep, k.got = reply{op: k.req.op}, payload
+	k.rep = reply{op: k.req.op, payload: payload}
 	if err := k.codec.decode(l.header, &k.rep); err != nil {
 		return err
 	}
-	for into := iovec.Over(k.data); payload > 0; {
+	into := iovec.Over(k.into)
+	if k.req.op == opRead {
+		into = iovec.Over(k.data)
+	}
+	for payload > 0 {
 		n, err := io.ReadFull(l.in, into.Next(payload))
 		if err != nil {
 			return err

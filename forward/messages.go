@@ -27,6 +27,7 @@ const (
 	opLock
 	opStatus
 	opDrain
+	opMessage
 )
 
 // mutates reports whether doing the call late or twice could matter.
@@ -54,10 +55,14 @@ type request struct {
 	target string
 	size   int64
 	cookie uint64
-	limit  uint32
+	limit  uint32 // of entries, or of the bytes that answer a message
 	check  zoidfs.Check
 	flags  zoidfs.RenameFlags
 	isDir  bool
+
+	verb uint8
+	args []int64
+	news fault
 }
 
 // reset empties r, keeping its storage for extents.
@@ -89,14 +94,24 @@ func (r *request) length() int {
 	return int(n)
 }
 
+// room returns the most bytes in the payload of the reply.
+func (r *request) room() int {
+	switch r.op {
+	case opRead:
+		return r.length()
+	case opMessage:
+		return int(min(r.limit, maxPayload+1))
+	default:
+		return 0
+	}
+}
+
 // cost returns the credit that the request takes until it is answered: a bound
 // on the server's memory for it and for its reply.
 func (r *request) cost(header, payload int) int {
-	const overhead, perAttr, perReceipt, perExtent = 2048, 192, 128, 16
-	cost := overhead + header + payload + perExtent*len(r.io.Extents)
+	const overhead, perAttr, perReceipt, perExtent, perArg = 2048, 192, 128, 16, 8
+	cost := overhead + header + payload + perExtent*len(r.io.Extents) + perArg*len(r.args) + r.room()
 	switch r.op {
-	case opRead:
-		cost += r.length()
 	case opNull:
 		cost += perReceipt * len(r.files)
 	case opLookup:
@@ -172,6 +187,11 @@ func (r *request) fields(c *codec) {
 	case opLock:
 		c.handle(&r.handle)
 		c.lock(&r.lock)
+	case opMessage:
+		unsigned(c, &r.verb)
+		list(c, &r.args, MaxArgs, "arguments", (*codec).signed)
+		unsigned(c, &r.limit)
+		c.fault(&r.news)
 	case opStatus, opDrain:
 	}
 }
@@ -192,12 +212,12 @@ type reply struct {
 	text     string
 	offset   int64
 	flag     bool // created, or at the end of the directory
+	results  []int64
+	payload  int // its size, which the prefix gives
 }
 
 func (r *reply) fields(c *codec) {
-	unsigned(c, &r.fault.code)
-	c.text(&r.fault.text)
-	if r.fault.code != 0 {
+	if c.fault(&r.fault); r.fault.code != 0 {
 		return
 	}
 	switch r.op {
@@ -234,8 +254,15 @@ func (r *reply) fields(c *codec) {
 		c.signed(&r.offset)
 	case opLock:
 		c.lock(&r.lock)
+	case opMessage:
+		list(c, &r.results, MaxResults, "results", (*codec).signed)
 	case opRead, opCommit, opResize, opDrain:
 	}
+}
+
+func (c *codec) fault(f *fault) {
+	unsigned(c, &f.code)
+	c.text(&f.text)
 }
 
 func (c *codec) handle(h *zoidfs.Handle) { c.fixed(h[:]) }

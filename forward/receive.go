@@ -152,7 +152,7 @@ func (c *conn) request(header []byte) error {
 	} else if !c.peer.submit(j) {
 		return nil
 	}
-	c.ready, c.readyBytes = append(c.ready, j), c.readyBytes+j.sent
+	c.ready, c.readyBytes = append(c.ready, j), c.readyBytes+j.rep.payload
 	if c.readyBytes >= flushBytes {
 		return c.flush()
 	}

@@ -52,6 +52,9 @@ type ServerOptions struct {
 	// call it.
 	Drain func(context.Context) error
 
+	// Handler, if set, answers the messages of peers.
+	Handler Handler
+
 	// Logger hears of clients that are turned away or lost. It may be nil.
 	Logger *slog.Logger
 }
@@ -101,7 +104,7 @@ type Server struct {
 	peers     map[clientID]*peer
 }
 
-// Listen starts serving fsys.
+// Listen starts serving fsys, which may be nil if there is a handler.
 func Listen(fsys zoidfs.FS, opts ServerOptions) (*Server, error) {
 	opts.Workers, opts.MaxConns = cmp.Or(opts.Workers, DefaultWorkers), cmp.Or(opts.MaxConns, DefaultMaxConns)
 	opts.Lease, opts.Logger = cmp.Or(opts.Lease, DefaultLease), cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
@@ -122,7 +125,11 @@ func Listen(fsys zoidfs.FS, opts ServerOptions) (*Server, error) {
 		conns: map[*conn]struct{}{}, peers: map[clientID]*peer{},
 	}
 	s.scheduler.init(opts.Workers)
-	if s.loops, err = startLoops(min(runtime.GOMAXPROCS(0), 32)); err != nil {
+	loops := min(runtime.GOMAXPROCS(0), 32)
+	if fsys == nil { // a compute node's cores are for computing
+		loops = (loops + 7) / 8
+	}
+	if s.loops, err = startLoops(loops); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}
 	for range opts.Workers {
@@ -222,7 +229,7 @@ func (s *Server) writeLogs() {
 
 // patrol enforces the deadlines.
 func (s *Server) patrol() {
-	tick := time.NewTicker(min(s.opts.Lease/10, 250*time.Millisecond))
+	tick := time.NewTicker(min(s.opts.Lease/10, max(s.opts.Lease/1000, 250*time.Millisecond)))
 	defer tick.Stop()
 	for {
 		select {

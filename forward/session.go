@@ -87,7 +87,7 @@ func (p *peer) submit(j *job) (answered bool) {
 		j.free()
 		return false
 	}
-	if (j.req.op == opRead || j.req.op == opWrite) && p.scheduler.mayRunInline(&p.queue) && j.run(true) {
+	if o := j.req.op; (o == opRead || o == opWrite || o == opMessage) && p.scheduler.mayRunInline(&p.queue) && j.run(true) {
 		return true
 	}
 	j.conn.working.Add(1)

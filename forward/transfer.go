@@ -89,7 +89,7 @@ func (c *Client) transfer(ctx context.Context, o op, h zoidfs.Handle, req *zoidf
 func (c *Client) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
 	var total int64
 	err := c.transfer(ctx, opRead, h, req, func(k *call) error {
-		if total += int64(k.got); k.got < k.room {
+		if total += int64(k.rep.payload); k.rep.payload < k.room {
 			return errEnough
 		}
 		return nil
