@@ -23,7 +23,7 @@ func writeNoise(t *testing.T, path string, mib int) {
 }
 
 func TestCopyInAndOutWithinTheMemoryBound(t *testing.T) {
-	lengthy(t)
+	testbed.Lengthy(t)
 	sources, mib := build.Default.GOROOT+"/src/go", 200
 	if *full {
 		sources, mib = build.Default.GOROOT+"/src", 2048

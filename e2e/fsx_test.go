@@ -136,7 +136,7 @@ func exercise(t *testing.T, dirs []string, steps int, handOver func(dir string))
 }
 
 func TestRandomCallsOnAFile(t *testing.T) {
-	lengthy(t)
+	testbed.Lengthy(t)
 	if !withFUSE(t) {
 		return
 	}

@@ -100,13 +100,6 @@ func refused(t testing.TB, text string, args ...string) {
 	}
 }
 
-// lengthy skips a test that takes long for its size, not for its concurrency.
-func lengthy(t *testing.T) {
-	if testing.Short() {
-		t.Skip("lengthy")
-	}
-}
-
 func need(t testing.TB, programs ...string) {
 	t.Helper()
 	for _, program := range programs {

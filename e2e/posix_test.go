@@ -271,7 +271,7 @@ func listWhileChanging(t *testing.T, dir, backEnd string, count int) {
 }
 
 func TestALargeDirectoryThatChangesWhileItIsListed(t *testing.T) {
-	lengthy(t)
+	testbed.Lengthy(t)
 	if !withFUSE(t) {
 		return
 	}

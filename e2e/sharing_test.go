@@ -275,7 +275,7 @@ func clientMounts(t *testing.T, args ...string) (dirs [2]string) {
 }
 
 func TestSharingOnMooseFS(t *testing.T) {
-	lengthy(t)
+	testbed.Lengthy(t)
 	need(t, "mfsmaster", "mfschunkserver", "mfsmount")
 	if !withFUSE(t) {
 		return
@@ -293,7 +293,7 @@ func TestSharingOnMooseFS(t *testing.T) {
 }
 
 func TestSharingOnGlusterFS(t *testing.T) {
-	lengthy(t)
+	testbed.Lengthy(t)
 	need(t, "glusterd", "gluster", "glusterfs")
 	if !withFUSE(t) {
 		return

@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/forward"
@@ -21,6 +22,22 @@ import (
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
 )
+
+// Bounds of a run.
+const (
+	maxRanks = 4096
+	maxPsets = 64
+)
+
+// ionBlock is the size of an embedded node's blocks.
+const ionBlock = 1 << 20
+
+// ionCache returns the daemon's default cache.
+func ionCache() ioncache.Config {
+	cfg := ioncache.DefaultConfig(512<<20, ionBlock)
+	cfg.Reserve = true
+	return cfg
+}
 
 // A Cluster says which I/O nodes a workload runs on: those at Addresses, or
 // else embedded ones on loopback.
@@ -42,6 +59,30 @@ func (c *Cluster) embedded() bool { return len(c.Addresses) == 0 }
 
 func (c *Cluster) psets() int { return cmp.Or(len(c.Addresses), c.Psets) }
 
+func (c *Cluster) checkRanks(ranks, nodes int) error {
+	switch {
+	case ranks < 1 || ranks > maxRanks:
+		return fmt.Errorf("the number of ranks must be from 1 to %d, not %d", maxRanks, ranks)
+	case nodes > ranks:
+		return fmt.Errorf("%d nodes need at least as many ranks, not %d", nodes, ranks)
+	case c.psets() < 1 || c.psets() > min(nodes, maxPsets):
+		return fmt.Errorf("the number of psets must be from 1 to %d for %d ranks, not %d", min(nodes, maxPsets), ranks, c.psets())
+	}
+	return nil
+}
+
+// checkDescriptors checks that so many compute nodes fit in this process.
+func checkDescriptors(nodes int) error {
+	var limit syscall.Rlimit
+	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
+		return err
+	}
+	if need := uint64(2*nodes*nodes + 20*nodes + 128); need > limit.Cur {
+		return fmt.Errorf("%d compute nodes in one process need %d open files, but the limit (ulimit -n) is %d: use --processes, or a larger --per-node", nodes, need, limit.Cur)
+	}
+	return nil
+}
+
 // A nodeSetup is what sets the embedded nodes of one variant apart.
 type nodeSetup struct {
 	cache   *ioncache.Config
@@ -61,7 +102,9 @@ func (c Cluster) open(setup nodeSetup) (s *site, err error) {
 	if !c.embedded() {
 		return s, nil
 	}
-	s.Key = []byte(rand.Text())
+	if len(s.Key) < forward.MinKey {
+		s.Key = []byte(rand.Text())
+	}
 	if s.root, err = os.MkdirTemp(c.Dir, "iofwd-bench-"); err != nil {
 		return nil, err
 	}
@@ -115,29 +158,57 @@ func (s *site) close() error {
 	return errors.Join(s.stop(), os.RemoveAll(s.root))
 }
 
-// dial connects one of so many ranks to its pset's node. Psets hold consecutive
-// ranks.
-func (s *site) dial(ctx context.Context, rank, ranks int, opts ...client.Option) (*client.Client, error) {
-	pset := rank * len(s.Addresses) / ranks
-	order := slices.Concat(s.Addresses[pset:], s.Addresses[:pset])
-	return client.Dial(ctx, strings.Join(order, ","), append(opts, client.WithKey(s.Key))...)
+// psetFirst returns the addresses for one of so many compute nodes: its pset's, and
+// then those to fail over to. Psets hold consecutive nodes.
+func psetFirst(addresses []string, node, nodes int) []string {
+	pset := node * len(addresses) / nodes
+	return slices.Concat(addresses[pset:], addresses[:pset])
 }
 
-// backend adds up the nodes' counts of calls to the back end.
-func (s *site) backend(ctx context.Context) (sum ion.BackendStats, err error) {
+func (s *site) dial(ctx context.Context, node, nodes int, opts ...client.Option) (*client.Client, error) {
+	return client.Dial(ctx, strings.Join(psetFirst(s.Addresses, node, nodes), ","), append(opts, client.WithKey(s.Key))...)
+}
+
+// activity is the counters of all I/O nodes together.
+type activity struct {
+	requests               uint64 // from compute nodes
+	reads, writes, partial uint64 // calls of the back end
+	admitted, aged         uint64 // blocks of the cache
+}
+
+// during returns what the I/O nodes did while do ran.
+func (s *site) during(ctx context.Context, do func() error) (a activity, err error) {
+	if err := s.count(ctx, func(total *uint64, n uint64) { *total -= n }, &a); err != nil {
+		return activity{}, err
+	}
+	if err := do(); err != nil {
+		return activity{}, err
+	}
+	err = s.count(ctx, func(total *uint64, n uint64) { *total += n }, &a)
+	return a, err
+}
+
+func (s *site) count(ctx context.Context, add func(total *uint64, n uint64), a *activity) error {
 	for _, address := range s.Addresses {
 		c, err := forward.Dial(ctx, forward.ClientOptions{Addresses: []string{address}, Key: s.Key})
 		if err != nil {
-			return sum, err
+			return err
 		}
 		var status ion.Status
 		text, err := c.Status(ctx)
 		if err = cmp.Or(err, c.Close(), json.Unmarshal(text, &status)); err != nil {
-			return sum, fmt.Errorf("status of %s: %w", address, err)
+			return fmt.Errorf("status of %s: %w", address, err)
 		}
-		sum.Reads, sum.Writes = sum.Reads+status.Backend.Reads, sum.Writes+status.Backend.Writes
+		add(&a.requests, status.Server.Requests)
+		add(&a.reads, status.Backend.Reads)
+		add(&a.writes, status.Backend.Writes)
+		add(&a.partial, status.Backend.PartialWrites)
+		if status.Cache != nil {
+			add(&a.admitted, status.Cache.Admitted)
+			add(&a.aged, status.Cache.Aged)
+		}
 	}
-	return sum, nil
+	return nil
 }
 
 // inspect hands a file to check: straight from the back end if that is here, and

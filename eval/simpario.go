@@ -10,25 +10,18 @@ import (
 	"io"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/iofwd/iofwd/client"
-	"github.com/iofwd/iofwd/internal/ion"
-	"github.com/iofwd/iofwd/ioncache"
 )
 
 // Bounds of a SimParIO run.
 const (
-	maxRanks  = 4096
-	maxPsets  = 64
 	maxPhases = 10_000
 	maxPhase  = 4 << 30 // bytes that all ranks move in one phase
 )
-
-var errWrongBytes = errors.New("the bytes are wrong")
 
 // SimParIO alternates idle compute phases with I/O phases, in each of which every
 // rank writes one record of a shared file. Then the ranks read the file back in
@@ -53,9 +46,10 @@ type simVariant struct {
 	optional bool
 }
 
+func (v simVariant) describe() (string, bool) { return v.name, v.optional }
+
 func (s *SimParIO) variants() ([]simVariant, error) {
-	full := ioncache.DefaultConfig(512<<20, 1<<20)
-	full.Reserve = true // as the daemon does
+	full := ionCache()
 	plain, blind := full.Plain(), full
 	blind.Depth = 0
 	all := []simVariant{
@@ -69,31 +63,15 @@ func (s *SimParIO) variants() ([]simVariant, error) {
 	if !s.embedded() { // they run as they were started
 		all = []simVariant{{name: "given", computes: true}, {name: "given-no-compute"}}
 	}
-	if len(s.Variants) == 0 {
-		return slices.DeleteFunc(all, func(v simVariant) bool { return v.optional }), nil
-	}
-	var names []string
-	for _, v := range all {
-		names = append(names, v.name)
-	}
-	var chosen []simVariant
-	for _, name := range s.Variants {
-		i := slices.Index(names, name)
-		if i < 0 {
-			return nil, fmt.Errorf("no variant is named %q (there are: %s)", name, strings.Join(names, ", "))
-		}
-		chosen = append(chosen, all[i])
-	}
-	return chosen, nil
+	return choose(all, s.Variants, simVariant.describe)
 }
 
 // Check reports parameters that make no sense.
 func (s *SimParIO) Check() error {
+	if err := s.checkRanks(s.Ranks, s.Ranks); err != nil {
+		return err
+	}
 	switch {
-	case s.Ranks < 1 || s.Ranks > maxRanks:
-		return fmt.Errorf("the number of ranks must be from 1 to %d, not %d", maxRanks, s.Ranks)
-	case s.psets() < 1 || s.psets() > min(s.Ranks, maxPsets):
-		return fmt.Errorf("the number of psets must be from 1 to %d for %d ranks, not %d", min(s.Ranks, maxPsets), s.Ranks, s.psets())
 	case s.Phases < 1 || s.Phases > maxPhases:
 		return fmt.Errorf("the number of phases must be from 1 to %d, not %d", maxPhases, s.Phases)
 	case s.Record < 1 || s.Record > maxPhase/int64(s.Ranks):
@@ -110,20 +88,7 @@ func (s *SimParIO) Run(ctx context.Context) ([]Result, error) {
 		return nil, err
 	}
 	variants, _ := s.variants() // checked
-	var results []Result
-	for _, v := range variants {
-		if s.Progress != nil {
-			s.Progress(v.name)
-		}
-		result, err := s.measure(ctx, v)
-		if result.Verified = err == nil; result.Verified || errors.Is(err, errWrongBytes) {
-			results = append(results, result)
-		}
-		if err != nil {
-			return results, fmt.Errorf("variant %s: %w", v.name, err)
-		}
-	}
-	return results, nil
+	return measureAll(variants, simVariant.describe, s.Progress, func(v simVariant) (Result, error) { return s.measure(ctx, v) })
 }
 
 // A simRun is one variant under way.
@@ -145,13 +110,7 @@ func (s *SimParIO) measure(ctx context.Context, v simVariant) (result Result, er
 	if v.computes {
 		r.compute = s.Compute
 	}
-	result = Result{
-		Variant: v.name, Ranks: s.Ranks, Psets: s.psets(), Bytes: s.Record * int64(s.Ranks*s.Phases),
-		Compute: r.compute.Seconds() * float64(s.Phases),
-	}
-	if s.embedded() {
-		result.Emulated = s.Emulate
-	}
+	result = s.result(v.name, s.Ranks, s.Record*int64(s.Ranks*s.Phases), r.compute*time.Duration(s.Phases))
 	if r.site, err = s.open(v.setup); err != nil {
 		return result, err
 	}
@@ -161,7 +120,7 @@ func (s *SimParIO) measure(ctx context.Context, v simVariant) (result Result, er
 		_, err := f.WriteAt(r.record(i), int64(i)*s.Record)
 		return err
 	}, nil)
-	result.Write, result.Close, result.BackendWrites = writes.calls.Seconds(), writes.closing.Seconds(), writes.backend.Writes
+	result.Write, result.Close, result.BackendWrites = writes.calls.Seconds(), writes.closing.Seconds(), writes.backend.writes
 	if err != nil {
 		return result, err
 	}
@@ -178,7 +137,7 @@ func (s *SimParIO) measure(ctx context.Context, v simVariant) (result Result, er
 		_, err := f.ReadAt(bufs[rank], int64(i)*s.Record)
 		return err
 	}, func(rank, i int) error { return r.checkRecord("as read back", i, bufs[rank]) })
-	result.Read, result.BackendReads = reads.calls.Seconds(), reads.backend.Reads
+	result.Read, result.BackendReads = reads.calls.Seconds(), reads.backend.reads
 	return result, err
 }
 
@@ -208,16 +167,17 @@ func (r *simRun) checkFile(file io.Reader) error {
 
 type simPass struct {
 	calls, closing time.Duration
-	backend        ion.BackendStats
+	backend        activity
 }
 
 // pass opens the file on every rank, runs the phases and closes it. Call moves
 // record i, and check, if set, looks at it outside the measured time.
 func (r *simRun) pass(ctx context.Context, flag int, call func(f *client.File, rank, i int) error, check func(rank, i int) error) (p simPass, err error) {
-	before, err := r.site.backend(ctx)
-	if err != nil {
-		return p, err
-	}
+	p.backend, err = r.site.during(ctx, func() error { return r.phases(ctx, &p, flag, call, check) })
+	return p, err
+}
+
+func (r *simRun) phases(ctx context.Context, p *simPass, flag int, call func(f *client.File, rank, i int) error, check func(rank, i int) error) (err error) {
 	clients, files := make([]*client.Client, r.Ranks), make([]*client.File, r.Ranks)
 	defer func() {
 		for _, c := range clients {
@@ -228,11 +188,11 @@ func (r *simRun) pass(ctx context.Context, flag int, call func(f *client.File, r
 	}()
 	for rank := range r.Ranks {
 		if clients[rank], err = r.site.dial(ctx, rank, r.Ranks, client.WithCache(0)); err != nil {
-			return p, err
+			return err
 		}
 		f, err := clients[rank].OpenFile(ctx, r.name, flag, 0o600)
 		if err != nil {
-			return p, err
+			return err
 		}
 		files[rank] = f.WithContext(ctx)
 	}
@@ -240,24 +200,19 @@ func (r *simRun) pass(ctx context.Context, flag int, call func(f *client.File, r
 		select {
 		case <-time.After(r.compute):
 		case <-ctx.Done():
-			return p, ctx.Err()
+			return ctx.Err()
 		}
 		first := phase * r.Ranks
 		if err := r.together(&p.calls, func(rank int) error { return call(files[rank], rank, first+rank) }); err != nil {
-			return p, err
+			return err
 		}
 		for rank := 0; check != nil && rank < r.Ranks; rank++ {
 			if err := check(rank, first+rank); err != nil {
-				return p, err
+				return err
 			}
 		}
 	}
-	if err := r.together(&p.closing, func(rank int) error { return files[rank].Close() }); err != nil {
-		return p, err
-	}
-	after, err := r.site.backend(ctx)
-	p.backend.Reads, p.backend.Writes = after.Reads-before.Reads, after.Writes-before.Writes
-	return p, err
+	return r.together(&p.closing, func(rank int) error { return files[rank].Close() })
 }
 
 // together runs do on every rank at once, and adds the time until the last is

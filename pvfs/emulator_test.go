@@ -29,10 +29,32 @@ func TestBGPChargesWhatItSays(t *testing.T) {
 		e, now := NewEmulator(model), time.Unix(1e9, 0)
 		var done time.Time
 		for _, extents := range c.calls {
-			done = e.book(now, zoidfs.Handle{7: 3}, extents, c.moved)
+			done = e.book(now, claim{1, true}, zoidfs.Handle{7: 3}, extents, c.moved)
 		}
 		if got := done.Sub(now); got != c.want {
 			t.Errorf("%s takes %v, want %v", name, got, c.want)
+		}
+	}
+}
+
+func TestLustreChargesForTakingAStripeFromAnotherNode(t *testing.T) {
+	model, err := Preset("lustre")
+	if err != nil {
+		t.Fatal(err)
+	}
+	e, now := NewEmulator(model), time.Unix(1e9, 0)
+	for i, c := range []struct {
+		claim
+		stripe  int64
+		revokes bool
+	}{
+		{claim{1, true}, 0, false}, {claim{1, true}, 0, false}, {claim{2, true}, 1, false}, {claim{2, true}, 0, true},
+		{claim{2, false}, 0, false}, {claim{1, false}, 0, true}, {claim{2, false}, 0, false}, {claim{2, true}, 0, true},
+	} {
+		now = now.Add(time.Second)
+		took := e.book(now, c.claim, zoidfs.Handle{}, []zoidfs.Extent{{Offset: c.stripe*model.Stripe + int64(i), Length: 1}}, 1).Sub(now)
+		if (took >= model.Revocation) != c.revokes {
+			t.Errorf("request %d takes %v", i, took)
 		}
 	}
 }

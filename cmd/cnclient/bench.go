@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os/signal"
@@ -23,6 +24,9 @@ func benchCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cmd.AddCommand(simparioCommand())
+	for _, kind := range jobKinds {
+		cmd.AddCommand(kind.command())
+	}
 	return cmd
 }
 
@@ -35,7 +39,7 @@ type clusterFlags struct {
 func (f *clusterFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.IntVar(&f.Psets, "psets", 1, "number of embedded I/O nodes")
-	flags.StringVar(&f.Emulate, "emulate", "bgp", "`PRESET` that slows their back end down, or none")
+	flags.StringVar(&f.Emulate, "emulate", "bgp", "`PRESET` that slows their back end down: bgp, lustre or none")
 	flags.StringVar(&f.Dir, "dir", "", "`DIR` in which they keep the file (default: with the temporary files)")
 	f.Register(flags, "`ADDRS` of running I/O nodes to use instead, one for each pset, with commas")
 }
@@ -57,15 +61,49 @@ func (f *clusterFlags) cluster(cmd *cobra.Command) (c eval.Cluster, words string
 		return c, words + "The back end is a real directory.", nil
 	}
 	m, err := pvfs.Preset(c.Emulate)
-	return c, words + fmt.Sprintf("The back end is emulated (%s): %d servers, %v stripes, %v + %v/s a request.",
-		c.Emulate, m.Servers, cli.Size(m.Stripe), m.Latency, cli.Size(m.Bandwidth)), err
+	words += fmt.Sprintf("The back end is emulated (%s): %d servers, %v stripes, %v + %v/s a request",
+		c.Emulate, m.Servers, cli.Size(m.Stripe), m.Latency, cli.Size(m.Bandwidth))
+	if m.Revocation > 0 {
+		words += fmt.Sprintf(", and %v to take a stripe's lock from another I/O node", m.Revocation)
+	}
+	return c, words + ".", err
+}
+
+// benchOutput is how a benchmark reports.
+type benchOutput struct{ asJSON bool }
+
+func (o *benchOutput) register(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&o.asJSON, "json", false, "print JSON")
+}
+
+// run sets a benchmark's progress function, runs it and prints its results.
+func (o *benchOutput) run(cmd *cobra.Command, heading string, progress *func(string), run func(context.Context) ([]eval.Result, error)) error {
+	if !o.asJSON {
+		fmt.Fprintf(cmd.OutOrStdout(), "%s\n\n", heading)
+	}
+	status := func(string) {}
+	if cli.IsTerminal(cmd.ErrOrStderr()) {
+		status = func(text string) { cmd.PrintErr("\r\x1b[K", text) }
+	}
+	*progress = func(variant string) { status("running " + variant + " ...") }
+	ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM) // so that the files are removed
+	defer stop()
+	results, err := run(ctx)
+	status("")
+	switch {
+	case len(results) == 0:
+		return err
+	case o.asJSON:
+		return cmp.Or(err, cli.PrintJSON(cmd.OutOrStdout(), results))
+	}
+	return cmp.Or(err, eval.WriteTable(cmd.OutOrStdout(), results))
 }
 
 func simparioCommand() *cobra.Command {
 	var (
 		sim     eval.SimParIO
 		cluster clusterFlags
-		asJSON  bool
+		out     benchOutput
 	)
 	record, compute := cli.Size(128<<10), cli.Duration(100*time.Millisecond)
 	cmd := &cobra.Command{
@@ -91,26 +129,9 @@ With --ion they are given and given-no-compute.`,
 			if err = cmp.Or(err, sim.Check()); err != nil {
 				return err
 			}
-			if !asJSON {
-				fmt.Fprintf(cmd.OutOrStdout(), "SimParIO: %d ranks, %d phases, records of %v, %v of idle compute before each phase.\n%s\n\n",
-					sim.Ranks, sim.Phases, record, compute, where)
-			}
-			status := func(string) {}
-			if cli.IsTerminal(cmd.ErrOrStderr()) {
-				status = func(text string) { cmd.PrintErr("\r\x1b[K", text) }
-			}
-			sim.Progress = func(variant string) { status("running " + variant + " ...") }
-			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM) // so that the file is removed
-			defer stop()
-			results, err := sim.Run(ctx)
-			status("")
-			switch {
-			case len(results) == 0:
-				return err
-			case asJSON:
-				return cmp.Or(err, cli.PrintJSON(cmd.OutOrStdout(), results))
-			}
-			return cmp.Or(err, eval.WriteTable(cmd.OutOrStdout(), results))
+			heading := fmt.Sprintf("SimParIO: %d ranks, %d phases, records of %v, %v of idle compute before each phase.\n%s",
+				sim.Ranks, sim.Phases, record, compute, where)
+			return out.run(cmd, heading, &sim.Progress, sim.Run)
 		},
 	}
 	flags := cmd.Flags()
@@ -121,6 +142,6 @@ With --ion they are given and given-no-compute.`,
 	flags.Var(&compute, "compute", "length of a compute phase")
 	flags.StringSliceVar(&sim.Variants, "variants", nil, "`NAMES` of the variants to run, with commas")
 	cluster.register(cmd)
-	flags.BoolVar(&asJSON, "json", false, "print JSON")
+	out.register(cmd)
 	return cmd
 }

@@ -67,7 +67,7 @@ func serveCommand() *cobra.Command {
 	flags.StringVar(&f.policy, "policy", "full", "`NAME` of the cache policy: full, or plain (watermarks only, prefetch depth 1)")
 	flags.Var(&f.stripe, "stripe", "stripe size of the back end; 0 asks the file system")
 	flags.BoolVar(&f.direct, "direct", false, "bypass this machine's page cache (O_DIRECT)")
-	flags.StringVar(&f.emulate, "emulate", "", "slow the back end down to the `PRESET` bgp")
+	flags.StringVar(&f.emulate, "emulate", "", "slow the back end down to the `PRESET` bgp or lustre")
 	flags.IntVar(&f.workers, "workers", forward.DefaultWorkers, "how many calls may wait for the back end at once")
 	flags.IntVar(&f.connections, "max-connections", forward.DefaultMaxConns, "how many clients may be connected")
 	flags.Var(&f.lease, "lease", "how long a silent client's writes are kept, and so how long failing over takes")

@@ -84,7 +84,10 @@ func Start(cfg Config) (_ *Node, err error) {
 	if cfg.Wrap != nil {
 		fsys = cfg.Wrap(fsys)
 	}
-	n.meter = &meter{FS: fsys}
+	n.meter = &meter{FS: fsys, block: 1 << 20}
+	if cfg.Cache != nil {
+		n.meter.block = cfg.Cache.Block
+	}
 	fsys = n.meter
 	st, err := fsys.StatFS(context.Background(), zoidfs.Root())
 	if err != nil {

@@ -2,6 +2,7 @@ package ion
 
 import (
 	"context"
+	"slices"
 	"sync/atomic"
 
 	"github.com/iofwd/iofwd/zoidfs"
@@ -13,16 +14,20 @@ type BackendStats struct {
 	Writes       uint64 `json:"writes"`
 	BytesRead    uint64 `json:"read_bytes"`
 	BytesWritten uint64 `json:"written_bytes"`
+
+	// PartialWrites counts the writes that were not of whole, aligned blocks.
+	PartialWrites uint64 `json:"partial_writes"`
 }
 
 // A meter counts the data that passes to and from an FS.
 type meter struct {
 	zoidfs.FS
-	reads, writes, bytesRead, bytesWritten atomic.Uint64
+	block                                           int64
+	reads, writes, bytesRead, bytesWritten, partial atomic.Uint64
 }
 
 func (m *meter) stats() BackendStats {
-	return BackendStats{m.reads.Load(), m.writes.Load(), m.bytesRead.Load(), m.bytesWritten.Load()}
+	return BackendStats{m.reads.Load(), m.writes.Load(), m.bytesRead.Load(), m.bytesWritten.Load(), m.partial.Load()}
 }
 
 func (m *meter) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
@@ -40,6 +45,9 @@ func (m *meter) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 		n, _ := req.Size() // the write has checked it
 		m.writes.Add(1)
 		m.bytesWritten.Add(uint64(n))
+		if slices.ContainsFunc(req.Extents, func(e zoidfs.Extent) bool { return e.Offset%m.block != 0 || e.Length%m.block != 0 }) {
+			m.partial.Add(1)
+		}
 	}
 	return receipt, err
 }
@@ -48,6 +56,7 @@ func (m *meter) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64
 	offset, err := m.FS.Append(ctx, h, data)
 	if err == nil {
 		m.writes.Add(1)
+		m.partial.Add(1)
 		m.bytesWritten.Add(uint64(len(data)))
 	}
 	return offset, err

@@ -30,6 +30,22 @@ func (c *Cursor) Take(bufs [][]byte, n int) [][]byte {
 	return bufs
 }
 
+// Skip passes the next n bytes.
+func (c *Cursor) Skip(n int) {
+	for n > 0 {
+		n -= len(c.Next(n))
+	}
+}
+
+// Clear stores zeros in the next n bytes.
+func (c *Cursor) Clear(n int) {
+	for n > 0 {
+		p := c.Next(n)
+		clear(p)
+		n -= len(p)
+	}
+}
+
 // Gather fills dst from the next bytes.
 func (c *Cursor) Gather(dst []byte) {
 	for len(dst) > 0 {

@@ -102,6 +102,14 @@ func Need(t testing.TB, what string, err error) {
 	}
 }
 
+// Lengthy skips, under -short, a test that takes long for its size, not for its
+// concurrency.
+func Lengthy(t *testing.T) {
+	if testing.Short() {
+		t.Skip("lengthy")
+	}
+}
+
 // Backend exports dir.
 func Backend(t T, dir string, opts pvfs.Options) *pvfs.Backend {
 	t.Helper()

@@ -139,10 +139,13 @@ func (f *File) Write(ctx context.Context, req *zoidfs.IO) error {
 	doubt := err == nil && f.note(receipt)
 	err = cmp.Or(err, f.failure)
 	f.mu.Unlock()
-	if doubt && err == nil {
-		return f.secure(ctx)
+	switch {
+	case err != nil || !doubt:
+		return err
+	case req.NoWait: // the same write again, where it may wait, will find the cause
+		return zoidfs.ErrWouldBlock
 	}
-	return err
+	return f.secure(ctx)
 }
 
 // note takes in a receipt, and reports whether it casts doubt on earlier writes.

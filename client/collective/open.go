@@ -1,0 +1,137 @@
+package collective
+
+import (
+	"cmp"
+	"encoding/binary"
+	"io/fs"
+	"os"
+	"syscall"
+
+	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/client/internal/paths"
+	"github.com/iofwd/iofwd/client/internal/stack"
+	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/group"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// Defaults and bounds of Options.
+const (
+	defaultBlock  = 1 << 20
+	maxBlock      = 1 << 30
+	defaultBuffer = 64 << 10
+)
+
+// Options tune a file. All members must give the same. The zero Options are the
+// defaults.
+type Options struct {
+	// Aggregators is how many members hold blocks, spread evenly over the ranks. By
+	// default all do.
+	Aggregators int
+
+	// Block is the size of the blocks that are dealt to them in turn. By default it
+	// is that of the members' caches, of which it should be a multiple.
+	Block int64
+
+	// Buffer is the size of the two buffers for each aggregator in which small
+	// independent writes collect: 64 KiB by default, and at most 1 MiB. If it is
+	// negative, every write, collective ones too, waits for its aggregators.
+	Buffer int
+}
+
+func (o Options) check(flag int) error {
+	switch {
+	case o.Aggregators < 0:
+		return invalid("a file cannot have %d aggregators", o.Aggregators)
+	case o.Block < 0 || o.Block > maxBlock:
+		return invalid("a block has at most %d bytes, not %d", maxBlock, o.Block)
+	case o.Buffer > forward.MaxData:
+		return invalid("a buffer has at most %d bytes, not %d", forward.MaxData, o.Buffer)
+	case flag&(os.O_APPEND|syscall.O_DSYNC) != 0:
+		return invalid("a group cannot open a file with O_APPEND or O_SYNC")
+	}
+	return nil
+}
+
+func invalid(format string, args ...any) error { return zoidfs.Errorf(syscall.EINVAL, format, args...) }
+
+// Open is collective. It opens a file with the flags of [os.OpenFile], each member
+// through its own client. Member 0 creates or truncates it for all.
+func (g *Group) Open(c *client.Client, name string, flag int, perm fs.FileMode, opts Options) (*File, error) {
+	f := &File{group: g.inner(), stack: (*stack.Stack)(c), name: name, flag: flag}
+	f.behind.file, f.suspects.file = f, f
+	f.received.init()
+	f.channel = f.group.Open((*service)(f))
+	if err := f.open(paths.CreationMode(perm), opts); err != nil {
+		f.release()
+		return nil, f.named("open", err)
+	}
+	return f, nil
+}
+
+func (f *File) open(mode uint32, opts Options) error {
+	g, main := f.group, f.group.Main()
+	settings := []int64{int64(f.flag), int64(opts.Aggregators), opts.Block, int64(opts.Buffer)}
+	if err := main.Agree("Open", settings, opts.check(f.flag), "the members give different flags or options"); err != nil {
+		return err
+	}
+	var err error
+	if g.Rank() == 0 {
+		err = f.openHere(f.flag, mode)
+	}
+	cached := []int64{f.stack.CacheStats().BlockSize}
+	if err = main.Reduce("Open", group.Max, cached, err); err != nil {
+		return err
+	}
+	if g.Rank() > 0 {
+		err = f.openHere(f.flag&^(os.O_CREATE|os.O_EXCL|os.O_TRUNC), 0)
+	}
+	f.layout = layout{
+		block: cmp.Or(opts.Block, cached[0], defaultBlock), members: g.Size(),
+		aggregators: min(cmp.Or(opts.Aggregators, g.Size()), g.Size()),
+	}
+	f.hint = f.layout.hint(g.Rank())
+	f.behind.init(cmp.Or(opts.Buffer, defaultBuffer))
+	f.suspects.init()
+
+	identity := make([]int64, len(zoidfs.Handle{})/8)
+	if err == nil {
+		h := f.local.Handle()
+		_, err = binary.Decode(h[:], binary.BigEndian, identity)
+	}
+	if err := main.Agree("Open", identity, err, "the members have opened different files"); err != nil {
+		return err
+	}
+	return f.agreeOnSize("Open", 0, nil)
+}
+
+func (f *File) openHere(flag int, mode uint32) (err error) {
+	local, isDir, err := paths.Open(f.group.Context(), f.stack, f.name, flag, mode)
+	if err != nil {
+		return err
+	}
+	if f.local = local; isDir {
+		return syscall.EISDIR
+	}
+	return nil
+}
+
+// A layout deals blocks to aggregators.
+type layout struct {
+	block                int64
+	members, aggregators int
+}
+
+// member returns the rank of an aggregator.
+func (l layout) member(aggregator int) int { return aggregator * l.members / l.aggregators }
+
+func (l layout) owner(block int64) int { return l.member(int(block % int64(l.aggregators))) }
+
+// hint returns a member's assignment, along which both cache levels prefetch.
+func (l layout) hint(member int) zoidfs.Hint {
+	if l.members == 1 {
+		return zoidfs.Hint{} // it is no news that all blocks are ours
+	}
+	aggregator := (member*l.aggregators + l.members - 1) / l.members
+	return zoidfs.Hint{Stride: int64(l.aggregators) * l.block, Phase: int64(aggregator) * l.block, Length: l.block}
+}
