@@ -158,6 +158,11 @@ func (c *Client) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (c
 	return conflict, err
 }
 
+// Evict implements [zoidfs.Evicter].
+func (c *Client) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
+	return c.do(ctx, opEvict, func(k *call) { k.req.handle, k.req.extent = h, e }, nil)
+}
+
 // Status returns the node's description of itself, in JSON.
 func (c *Client) Status(ctx context.Context) (status []byte, err error) {
 	err = c.do(ctx, opStatus, func(*call) {}, func(r *reply) { status = []byte(r.text) })

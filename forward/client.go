@@ -46,6 +46,8 @@ type Client struct {
 	peer    bool
 	silence time.Duration
 
+	localHost string
+
 	life    context.Context // ends with Close
 	end     context.CancelFunc
 	running sync.WaitGroup
@@ -102,6 +104,9 @@ func (c *Client) dial(ctx context.Context) (failures error) {
 		if err == nil {
 			c.life, c.end = context.WithCancel(context.Background())
 			c.link, c.session = l, l.welcome.session
+			if local, ok := l.conn.LocalAddr().(*net.TCPAddr); ok {
+				c.localHost = local.AddrPort().Addr().Unmap().String()
+			}
 			c.running.Go(func() { c.maintain(l) })
 			return nil
 		}
@@ -256,6 +261,21 @@ func (c *Client) Session() uint64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.session
+}
+
+// LocalHost returns the address from which the first connection was made, or nothing if that was to
+// a unix socket.
+func (c *Client) LocalHost() string { return c.localHost }
+
+// Node returns a name that two clients share only if they are connected to the same I/O
+// node, and the session. Between connections the name is empty.
+func (c *Client) Node() (name string, session uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.link != nil {
+		name = c.link.welcome.place
+	}
+	return name, c.session
 }
 
 // AwaitSession waits until the session is another than old, and returns it.

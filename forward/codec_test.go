@@ -41,6 +41,7 @@ var (
 		{op: opSymlink, at: someName, target: "t"},
 		{op: opReadDir, cookie: 1 << 63, limit: 2},
 		{op: opResize, size: 1},
+		{op: opEvict, extent: zoidfs.Extent{Offset: 1, Length: 2}},
 		{op: opLock, lock: someLock},
 		{op: opMessage, verb: 1, args: []int64{-2, 3}, limit: 4, news: fault{5, "why"}},
 	}
@@ -81,7 +82,7 @@ func TestTheWireFormatStaysAsItIs(t *testing.T) {
 	if got := fmt.Sprintf("%x", frame); got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
-	if f := faultOf(syscall.ESTALE); f.code != 39 || faultOf(zoidfs.ErrLost).code != 2 || opMessage != 21 || kindGoodbye != 14 {
+	if f := faultOf(syscall.ESTALE); f.code != 39 || faultOf(zoidfs.ErrLost).code != 2 || opEvict != 22 || kindGoodbye != 14 {
 		t.Errorf("codes have moved: ESTALE is %d", f.code)
 	}
 }

@@ -197,6 +197,8 @@ func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
 	case opLock:
 		j.conn.session.locked.Store(true)
 		rep.lock, err = fsys.Lock(ctx, req.handle, req.lock)
+	case opEvict:
+		err = zoidfs.Evict(ctx, fsys, req.handle, req.extent)
 	case opStatus:
 		rep.text, err = s.status()
 	case opDrain:

@@ -28,6 +28,7 @@ const (
 	opStatus
 	opDrain
 	opMessage
+	opEvict
 )
 
 // mutates reports whether doing the call late or twice could matter.
@@ -49,6 +50,7 @@ type request struct {
 	files  []zoidfs.Handle
 	io     zoidfs.IO // without Data, which is the payload
 	span   zoidfs.Span
+	extent zoidfs.Extent
 	set    zoidfs.SetAttr
 	how    zoidfs.Create
 	lock   zoidfs.Lock
@@ -187,6 +189,9 @@ func (r *request) fields(c *codec) {
 	case opLock:
 		c.handle(&r.handle)
 		c.lock(&r.lock)
+	case opEvict:
+		c.handle(&r.handle)
+		c.extent(&r.extent)
 	case opMessage:
 		unsigned(c, &r.verb)
 		list(c, &r.args, MaxArgs, "arguments", (*codec).signed)
@@ -256,7 +261,7 @@ func (r *reply) fields(c *codec) {
 		c.lock(&r.lock)
 	case opMessage:
 		list(c, &r.results, MaxResults, "results", (*codec).signed)
-	case opRead, opCommit, opResize, opDrain:
+	case opRead, opCommit, opResize, opDrain, opEvict:
 	}
 }
 

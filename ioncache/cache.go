@@ -78,7 +78,8 @@ type Cache struct {
 }
 
 var (
-	_ zoidfs.FS = (*Cache)(nil)
+	_ zoidfs.FS      = (*Cache)(nil)
+	_ zoidfs.Evicter = (*Cache)(nil)
 
 	errClosed = fmt.Errorf("cache: %w", fs.ErrClosed)
 )

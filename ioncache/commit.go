@@ -93,21 +93,30 @@ func (k *call) commit() (syncErr, err error) {
 		if err := k.flush(target); err != nil {
 			return nil, err
 		}
-		// A sync that is already running may have missed the last write-back.
-		awaited := f.syncsDone + 1
-		if f.syncing {
-			awaited++
-		}
-		for f.syncsDone < awaited {
-			k.startSync(f)
-			if err := k.wait(&f.changed); err != nil {
-				return nil, err
-			}
+		if err := k.sync(); err != nil {
+			return nil, err
 		}
 		if k.stable(f) >= target {
 			return f.syncErr, nil
 		}
 	}
+}
+
+// sync waits for a sync that covers all that has been written back.
+func (k *call) sync() error {
+	// One that is already running may have missed the last write-back.
+	f := k.file
+	awaited := f.syncsDone + 1
+	if f.syncing {
+		awaited++
+	}
+	for f.syncsDone < awaited {
+		k.startSync(f)
+		if err := k.wait(&f.changed); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // flush waits for the write-back of the blocks with writes up to target.
@@ -163,6 +172,7 @@ func (c *Cache) startSync(f *file) {
 		defer c.mu.Unlock()
 		switch {
 		case f.losses != losses: // what was sealing is dirty again
+			c.eachHeld(f, func(*block) {}) // and whoever waits for a kept block must start the next
 		case c.cfg.Retain && errors.Is(err, zoidfs.ErrLost):
 			c.lost(f)
 		case c.canWait(f, err):

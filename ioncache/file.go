@@ -28,6 +28,7 @@ type file struct {
 	// small for a reader who revalidated.
 	size    int64
 	sized   uint64 // when the question that gave size was asked
+	doubted uint64 // a size from before this moment may be too small
 	grownAt uint64 // when an answer last made it larger
 
 	// What this cache has written, which an answer from below may not show.

@@ -63,7 +63,7 @@ func (rd *read) run() (total int64, err error) {
 				return 0, err
 			}
 			if pos >= f.size {
-				if rd.rechecked || time.Duration(rd.tick()-f.sized) < sizeAge {
+				if rd.rechecked || f.sized > f.doubted && time.Duration(rd.tick()-f.sized) < sizeAge {
 					return total, nil
 				}
 				if err := rd.refresh(0); err != nil {

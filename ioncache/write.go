@@ -44,12 +44,7 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 		if last = c.soil(b, &v, lease, now); first == 0 {
 			first = last
 		}
-		c.copyBytes(&b.copying, v.bytes, func() {
-			for i := range v.extents {
-				r := v.at(i)
-				data.Gather(b.data[r.Lo:r.Hi])
-			}
-		})
+		c.copyIn(b, &v, &data)
 		c.kickFlusher()
 	}
 	if f.overflow {
@@ -58,6 +53,15 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 		}
 	}
 	return c.ledger.Receipt(h, first, last, f.stable), nil
+}
+
+func (c *Cache) copyIn(b *block, v *visit, data *iovec.Cursor) {
+	c.copyBytes(&b.copying, v.bytes, func() {
+		for i := range v.extents {
+			r := v.at(i)
+			data.Gather(b.data[r.Lo:r.Hi])
+		}
+	})
 }
 
 // locate returns the block that holds pos, and its part of the bytes up to end.

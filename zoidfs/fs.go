@@ -123,3 +123,25 @@ func Pin(ctx context.Context, fsys FS, h Handle) (release func(), err error) {
 	}
 	return func() {}, nil
 }
+
+// Evicter is implemented by an FS that has a cache, or leads to one. Nodes that hand a
+// part of a file to each other use it to leave no copy behind.
+type Evicter interface {
+	// Evict makes the writes to e that have returned stable, and later reads of e see all
+	// that was stable before the call, by any route. It takes at most MaxEvict bytes.
+	// A write that has failed is left for Commit to report.
+	Evict(ctx context.Context, h Handle, e Extent) error
+}
+
+// Evict uses fsys's own method if it is an [Evicter], and otherwise does the same for the
+// whole file.
+func Evict(ctx context.Context, fsys FS, h Handle, e Extent) error {
+	if evicter, ok := fsys.(Evicter); ok {
+		return evicter.Evict(ctx, h, e)
+	}
+	if err := fsys.Commit(ctx, h, Span{}); err != nil {
+		return err
+	}
+	_, err := fsys.GetAttr(ctx, h, Revalidate)
+	return err
+}

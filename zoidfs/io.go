@@ -81,6 +81,14 @@ func CheckAppend(data []byte) error {
 	return nil
 }
 
+// CheckEvict accepts the extents that [Evicter.Evict] does.
+func CheckEvict(e Extent) error {
+	if e.Offset < 0 || e.Offset > MaxSize || e.Length < 0 || e.Length > MaxEvict {
+		return Errorf(syscall.EINVAL, "cannot evict %d bytes at %d: the limit is %d", e.Length, e.Offset, MaxEvict)
+	}
+	return nil
+}
+
 // A Span names writes by the numbers that an FS gave them, First to Last.
 // Numbers rise from 1 and mean something only under one verifier, which changes
 // whenever the FS may have lost unstable bytes. The zero Span is empty.

@@ -16,6 +16,7 @@ const (
 	MaxWalk       = 64      // names in one Lookup
 	MaxDirEntries = 256     // entries from one ReadDir
 	MaxAppend     = 1 << 20 // bytes in one Append
+	MaxEvict      = 1 << 20 // bytes in one Evict
 
 	// MaxSize bounds a file's size. It leaves room to round any offset up to
 	// a block.

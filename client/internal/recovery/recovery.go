@@ -203,3 +203,8 @@ func (r *FS) StatFS(ctx context.Context, h zoidfs.Handle) (st zoidfs.StatFS, err
 	}, h)
 	return st, err
 }
+
+// Evict implements [zoidfs.Evicter].
+func (r *FS) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
+	return r.retry(ctx, func() error { return r.Client.Evict(ctx, h, e) }, h)
+}

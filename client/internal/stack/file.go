@@ -24,6 +24,7 @@ type File struct {
 
 	committing chan struct{} // holds a token during a commit
 
+	doubted atomic.Bool               // the next read must revalidate
 	locked  atomic.Bool               // a lock has been taken through it
 	flushed atomic.Pointer[time.Time] // the latest Flush since then
 
@@ -116,9 +117,18 @@ func (f *File) Read(ctx context.Context, req *zoidfs.IO) (int64, error) {
 	if err := f.checkLocks(ctx); err != nil {
 		return 0, err
 	}
+	if f.doubted.Load() {
+		if _, err := f.stack.fs.GetAttr(ctx, f.handle, zoidfs.Revalidate); err != nil {
+			return 0, err
+		}
+		f.doubted.Store(false)
+	}
 	req.Reader = f.reader
 	return f.stack.fs.Read(ctx, f.handle, req)
 }
+
+// Doubt makes the next read show all that has been committed by then, on any node.
+func (f *File) Doubt() { f.doubted.Store(true) }
 
 // WriteAt writes all of p.
 func (f *File) WriteAt(ctx context.Context, p []byte, offset int64) error {

@@ -46,6 +46,7 @@ type Stack struct {
 	recovery *recovery.FS
 	remote   *forward.Client
 	log      *slog.Logger
+	key      []byte
 
 	closeBehind bool
 	behindSlots chan struct{}
@@ -66,7 +67,7 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 		return nil, fmt.Errorf("a cache needs at least %d bytes, not %d; 0 means none", MinCache, opts.Cache)
 	}
 	s := &Stack{
-		log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), closeBehind: opts.CloseBehind,
+		log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), key: opts.Key, closeBehind: opts.CloseBehind,
 		behindSlots: make(chan struct{}, maxBehind),
 		opened:      map[zoidfs.Handle]*opened{}, behind: map[chan struct{}]struct{}{},
 	}
@@ -102,6 +103,12 @@ func (s *Stack) Remember(h zoidfs.Handle) { s.recovery.Names.Pin(h) }
 
 // Forget undoes one Remember.
 func (s *Stack) Forget(h zoidfs.Handle) { s.recovery.Names.Unpin(h) }
+
+// Key returns the secret that the stack proves.
+func (s *Stack) Key() []byte { return s.key }
+
+// LocalHost returns this node's address as its I/O node sees it, or nothing on a unix socket.
+func (s *Stack) LocalHost() string { return s.remote.LocalHost() }
 
 // Logger returns where the stack reports.
 func (s *Stack) Logger() *slog.Logger { return s.log }
