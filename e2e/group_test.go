@@ -73,13 +73,14 @@ func TestTheDeathOfAMemberIsAnErrorThatNamesIt(t *testing.T) {
 	for _, c := range []struct {
 		signal        syscall.Signal
 		victim, nodes int
-	}{{syscall.SIGKILL, 1, 25}, {syscall.SIGKILL, 0, 4}, {syscall.SIGSTOP, 2, 4}} {
+		variant       string // with first-touch placement, some wait for locks that it holds or keeps
+	}{{syscall.SIGKILL, 1, 25, "VB-2WB"}, {syscall.SIGKILL, 0, 4, "VB-2WB"}, {syscall.SIGSTOP, 2, 4, "VB-2WB"}, {syscall.SIGKILL, 3, 9, "cooperative"}} {
 		t.Run(fmt.Sprint(c), func(t *testing.T) {
 			d, rendezvous := serve(t, t.TempDir()), testbed.FreeAddress()
 			patience := map[bool]string{true: "3s", false: "1m"}[c.signal == syscall.SIGSTOP]
 			var members []*process
 			for rank := range c.nodes {
-				members = append(members, start(t, command(t, "cnclient", "bench", "btio", "--class=A", "--steps=10000", "--compute=10ms", "--variants=VB-2WB",
+				members = append(members, start(t, command(t, "cnclient", "bench", "btio", "--class=A", "--steps=10000", "--compute=10ms", "--variants", c.variant,
 					"--ion", d.addr, "--rendezvous", rendezvous, fmt.Sprint("--rank=", rank), fmt.Sprint("--size=", c.nodes), "--group-timeout", patience)))
 			}
 			testbed.Eventually(t, "the job writes", func() bool {

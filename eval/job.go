@@ -81,13 +81,8 @@ func (j *Job) Check() error {
 	if step := sum(spec.Sizes()) / int64(max(j.Team.Launched.Size, 1)); step > maxStep {
 		return fmt.Errorf("a step would take %d bytes of one machine's memory, which is more than the limit of %d", step, int64(maxStep))
 	}
-	if j.Team.Launched.Size > 0 && j.embedded() {
-		return errors.New("under mpirun or srun a job needs running I/O nodes: give --ion")
-	}
-	if j.Team.Spawn == nil && j.Team.Launched.Size == 0 {
-		if err := checkDescriptors(j.Nodes()); err != nil {
-			return err
-		}
+	if err := j.Team.check(&j.Cluster, j.Nodes()); err != nil {
+		return err
 	}
 	_, err = choose(jobVariants(), j.Variants, variant.describe)
 	return err
@@ -102,21 +97,14 @@ func sum(sizes []int64) (total int64) {
 
 // Run measures one variant after another. If bytes turn out wrong, it returns the
 // results so far, that variant's included, and an error.
-func (j *Job) Run(ctx context.Context) (results []Result, err error) {
+func (j *Job) Run(ctx context.Context) ([]Result, error) {
 	if err := j.Check(); err != nil {
 		return nil, err
 	}
 	variants, _ := choose(jobVariants(), j.Variants, variant.describe) // checked
-	cluster := j.Cluster
-	if cluster.embedded() {
-		cluster.Key = []byte(rand.Text())
-	}
-	crew, err := j.Team.assemble(ctx, j.Nodes(), cluster.Key)
-	if err != nil {
-		return nil, err
-	}
-	results, err = measureAll(variants, variant.describe, j.Progress, func(v variant) (Result, error) { return j.measure(ctx, cluster, crew, v) })
-	return results, crew.disband(err)
+	return j.Team.run(ctx, j.Cluster, j.Nodes(), func(cluster Cluster, crew *crew) ([]Result, error) {
+		return measureAll(variants, variant.describe, j.Progress, func(v variant) (Result, error) { return j.measure(ctx, cluster, crew, v) })
+	})
 }
 
 func (j *Job) stepsOf(v variant, spec workload.Spec) int {

@@ -10,12 +10,12 @@ import (
 	"github.com/iofwd/iofwd/client/collective"
 	"github.com/iofwd/iofwd/eval/internal/workload"
 	"github.com/iofwd/iofwd/internal/group"
-	"github.com/iofwd/iofwd/ioncache"
 )
 
 // An order tells the nodes of a job to write its files, or to read them back.
 type order struct {
 	Workload  workload.Spec
+	Window    *windowOrder // in place of a workload
 	Variant   string
 	Writing   bool
 	Compute   time.Duration
@@ -28,9 +28,10 @@ func (o *order) fileName(file int) string { return fmt.Sprint(o.Prefix, file) }
 
 // A tally is what all nodes together made of an order.
 type tally struct {
-	calls, closing           time.Duration
-	wrong                    int64 // calls that read other bytes than were written
-	requests, admitted, aged int64
+	calls, closing                         time.Duration
+	wrong                                  int64 // calls that read other bytes than were written
+	requests, admitted, aged               int64
+	locks, lockTime, queueTime, migrations int64
 }
 
 // A pass is one node's work on one order.
@@ -49,12 +50,12 @@ type pass struct {
 
 // obey is collective. An error leaves the group unusable.
 func (o order) obey(g *group.Group, key []byte) (_ tally, err error) {
-	variants, err := choose(jobVariants(), []string{o.Variant}, variant.describe)
+	variants, err := choose(append(jobVariants(), windowVariants()...), []string{o.Variant}, variant.describe)
 	if err != nil {
 		return tally{}, err
 	}
 	p := &pass{order: o, group: g, returned: time.Now()}
-	if p.driver, err = variants[0].connect(g, o.Addresses, key); err != nil {
+	if p.driver, err = variants[0].connect(g, o.Addresses, key, &p.tally); err != nil {
 		return tally{}, err
 	}
 	defer func() {
@@ -63,24 +64,48 @@ func (o order) obey(g *group.Group, key []byte) (_ tally, err error) {
 			err = g.Blame(err)
 		}
 		err = cmp.Or(err, p.closeFile(), p.driver.close())
+		if err == nil { // only then may the I/O nodes be stopped
+			err = g.Barrier()
+		}
 	}()
-	ranks := o.Workload.Ranks
-	for rank := g.Rank() * ranks / g.Size(); rank < (g.Rank()+1)*ranks/g.Size(); rank++ {
-		p.plans = append(p.plans, o.Workload.Plan(rank))
+	work := p.steps
+	if o.Window != nil {
+		work = p.slide
 	}
-	for step := range o.Workload.Steps {
+	if err := work(); err != nil {
+		return tally{}, err
+	}
+	if p.driver.client != nil {
+		cache := p.driver.client.Stats()
+		p.admitted, p.aged = int64(cache.Admitted), int64(cache.Aged)
+	}
+	return p.total()
+}
+
+func (p *pass) total() (tally, error) {
+	counts := []*int64{&p.wrong, &p.requests, &p.admitted, &p.aged, &p.locks, &p.lockTime, &p.queueTime, &p.migrations}
+	sums := make([]int64, len(counts))
+	for i, count := range counts {
+		sums[i] = *count
+	}
+	err := p.group.Main().Reduce("tally", group.Sum, sums, nil)
+	for i, count := range counts {
+		*count = sums[i]
+	}
+	return p.tally, err
+}
+
+func (p *pass) steps() error {
+	ranks, node, nodes := p.Workload.Ranks, p.group.Rank(), p.group.Size()
+	for rank := node * ranks / nodes; rank < (node+1)*ranks/nodes; rank++ {
+		p.plans = append(p.plans, p.Workload.Plan(rank))
+	}
+	for step := range p.Workload.Steps {
 		if err := p.step(step); err != nil {
-			return tally{}, err
+			return err
 		}
 	}
-	var cache ioncache.Stats
-	if p.driver.client != nil {
-		cache = p.driver.client.Stats()
-	}
-	sums := []int64{p.wrong, int64(p.driver.stats.Requests), int64(cache.Admitted), int64(cache.Aged)}
-	err = g.Main().Reduce("tally", group.Sum, sums, nil)
-	p.wrong, p.requests, p.admitted, p.aged = sums[0], sums[1], sums[2], sums[3]
-	return p.tally, err
+	return nil
 }
 
 // step makes or checks its bytes outside the measured time.

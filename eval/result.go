@@ -31,6 +31,8 @@ type Result struct {
 
 	// Job is set for a [Job].
 	Job *JobResult `json:"job,omitempty"`
+	// Window is set for a [Window], whose Read is the time of all its accesses.
+	Window *WindowResult `json:"window,omitempty"`
 }
 
 // A JobResult is what a [Job] adds to a Result.
@@ -87,6 +89,9 @@ func measureAll[V any](variants []V, describe func(V) (string, bool), progress f
 
 // WriteTable prints results for people.
 func WriteTable(w io.Writer, results []Result) error {
+	if len(results) > 0 && results[0].Window != nil {
+		return writeWindowTable(w, results)
+	}
 	width, steps := len("variant"), 0
 	for _, r := range results {
 		if r.Job != nil {
@@ -103,14 +108,17 @@ func WriteTable(w io.Writer, results []Result) error {
 	table := tabwriter.NewWriter(w, 0, 0, 0, ' ', tabwriter.AlignRight)
 	fmt.Fprintf(table, "%-*s\t  compute s\t  write s\t  MiB/s\t  close s\t  read s\t  MiB/s\t  back-end writes\t  verified\t\n", width, "variant")
 	for i, r := range results {
-		verified := "NO"
-		if r.Verified {
-			verified = "yes"
-		}
 		fmt.Fprintf(table, "%-*s\t%.1f\t%.3f\t%s\t%.3f\t  %.3f\t%s\t%d\t%s\t\n",
-			width, names[i], r.Compute, r.Write, speed(r.Bytes, r.Write), r.Close, r.Read, speed(r.Bytes, r.Read), r.BackendWrites, verified)
+			width, names[i], r.Compute, r.Write, speed(r.Bytes, r.Write), r.Close, r.Read, speed(r.Bytes, r.Read), r.BackendWrites, verdict(r))
 	}
 	return table.Flush()
+}
+
+func verdict(r Result) string {
+	if r.Verified {
+		return "yes"
+	}
+	return "NO"
 }
 
 func speed(bytes int64, seconds float64) string {

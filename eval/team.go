@@ -3,6 +3,7 @@ package eval
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -42,6 +43,29 @@ type crew struct {
 
 // maxWarmed is the largest group whose members all connect before anything is timed.
 const maxWarmed = 256
+
+func (t Team) check(cluster *Cluster, nodes int) error {
+	switch {
+	case t.Launched.Size > 0 && cluster.embedded():
+		return errors.New("under mpirun or srun a job needs running I/O nodes: give --ion")
+	case t.Launched.Size == 0 && t.Spawn == nil:
+		return checkDescriptors(nodes)
+	}
+	return nil
+}
+
+// run has a crew for the length of measure.
+func (t Team) run(ctx context.Context, cluster Cluster, nodes int, measure func(Cluster, *crew) ([]Result, error)) ([]Result, error) {
+	if cluster.embedded() {
+		cluster.Key = []byte(rand.Text())
+	}
+	crew, err := t.assemble(ctx, nodes, cluster.Key)
+	if err != nil {
+		return nil, err
+	}
+	results, err := measure(cluster, crew)
+	return results, crew.disband(err)
+}
 
 func (t Team) assemble(ctx context.Context, nodes int, key []byte) (_ *crew, err error) {
 	c := &crew{key: key}

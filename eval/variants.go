@@ -43,6 +43,7 @@ func jobVariants() []variant {
 		{name: "VB-original", cache: &hoarding, options: waiting},
 		{name: "VB-CNWB", cache: &writeBack},
 		{name: "VB-2WB", cache: &writeBack, ionCache: true},
+		{name: "cooperative", cache: &writeBack, ionCache: true, options: collective.Options{Placement: collective.FirstTouch}},
 		{name: "VB-2WB-wait", cache: &writeBack, ionCache: true, options: waiting, optional: true},
 	}
 }
@@ -72,7 +73,7 @@ type driver struct {
 	group  *group.Group
 	client *client.Client  // with a cache
 	remote *forward.Client // without
-	stats  collective.Stats
+	tally  *tally          // takes the counters of each file that is closed
 }
 
 // A jobFile is read and written with one access for each of the node's ranks.
@@ -81,8 +82,8 @@ type jobFile interface {
 	Close() error
 }
 
-func (v variant) connect(g *group.Group, addresses []string, key []byte) (d *driver, err error) {
-	d, addresses = &driver{variant: v, group: g}, psetFirst(addresses, g.Rank(), g.Size())
+func (v variant) connect(g *group.Group, addresses []string, key []byte, t *tally) (d *driver, err error) {
+	d, addresses = &driver{variant: v, group: g, tally: t}, psetFirst(addresses, g.Rank(), g.Size())
 	if v.cache == nil {
 		d.remote, err = forward.Dial(g.Context(), forward.ClientOptions{Addresses: addresses, Key: key})
 	} else {
@@ -141,6 +142,8 @@ func (f groupFile) Move(writing bool, accesses []collective.Access) (err error) 
 
 func (f groupFile) Close() error {
 	err := f.File.Close()
-	f.driver.stats.Requests += f.Stats().Requests
+	s, t := f.Stats(), f.driver.tally
+	t.requests, t.locks, t.migrations = t.requests+int64(s.Requests), t.locks+int64(s.Locks), t.migrations+int64(s.Migrations)
+	t.lockTime, t.queueTime = t.lockTime+int64(s.LockTime), t.queueTime+int64(s.QueueTime)
 	return err
 }

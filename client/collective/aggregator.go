@@ -24,6 +24,10 @@ const (
 	verbSize
 	verbRecall
 	verbBuffering
+	verbLock
+	verbUnlock
+	verbYield
+	verbGather
 )
 
 // batchSize bounds the buffers in one call of the cache.
@@ -54,6 +58,14 @@ func (s *service) Handle(from int, m *forward.Message) error {
 	case verbBuffering:
 		f.suspects.add(from)
 		return nil
+	case verbLock:
+		return f.directory.lock(from, m)
+	case verbUnlock:
+		return f.directory.unlock(from, m)
+	case verbYield:
+		return f.yield(from, m)
+	case verbGather:
+		return f.noteDirty(from, m)
 	}
 	return zoidfs.Errorf(syscall.ENOSYS, "member %d does not know request %d", f.group.Rank(), m.Verb)
 }
@@ -75,10 +87,13 @@ func (f *File) serve(from int, m *forward.Message) error {
 	if err == nil {
 		err = f.permit(barred, accesses...)
 	}
-	if err != nil {
-		return err
+	if err == nil {
+		err = f.moveHere(m.Verb, accesses, m.NoWait)
 	}
-	return f.moveHere(m.Verb, accesses, m.NoWait)
+	if err == nil {
+		m.Results = f.visited(from, accesses)
+	}
+	return err
 }
 
 func (f *File) moveHere(verb uint8, accesses []Access, noWait bool) (err error) {
@@ -163,7 +178,7 @@ func unite(accesses []Access, noWait bool, do func(*batch) error) error {
 
 func (f *File) writeBatch(b *batch) error {
 	err := f.local.Write(f.group.Context(), &b.io)
-	if err == nil {
+	if err == nil && !f.atomic.Load() { // see underLocks
 		f.grow(b.end())
 	}
 	return err
@@ -196,7 +211,7 @@ func (f *File) writeExtents(extents []int64, data []byte, noWait bool) error {
 func (f *File) readHere(accesses []Access, noWait bool) (end int64, err error) {
 	end = math.MaxInt64
 	err = unite(accesses, noWait, func(b *batch) error {
-		b.io.Hint = f.hint
+		b.io.Hint = f.hint(b.io.Extents[0].Offset)
 		n, err := f.local.Read(f.group.Context(), &b.io)
 		if err != nil {
 			return err

@@ -31,8 +31,9 @@ const (
 // Such a writer then sends its writes at once, until it has told its readers that it
 // is buffering again. A file that is only written pays nothing for this.
 type writeBehind struct {
-	file *File
-	size int // of a buffer, or 0 if there are none
+	file    *File
+	size    int           // of a buffer, or 0 if there are none
+	backlog group.Backlog // where writes may wait before they come here, or nil
 
 	// mu is held while waiting for aggregators, so no handler takes it.
 	mu         sync.Mutex
@@ -66,19 +67,34 @@ type buffer struct {
 }
 
 func (w *writeBehind) init(size int) {
-	if !w.file.alone() && w.file.mode() != os.O_RDONLY {
-		w.size, w.outboxes, w.readers = max(size, 0), map[int]*outbox{}, map[int]bool{}
+	f := w.file
+	if f.alone() || f.mode() == os.O_RDONLY {
+		return
+	}
+	if size > 1 && !f.firstTouch() {
+		w.size = size
+	}
+	w.backlog, w.outboxes, w.readers = f.group.Backlog(), map[int]*outbox{}, map[int]bool{}
+}
+
+// hides reports whether any member may have writes that have not reached their aggregators.
+func (w *writeBehind) hides() bool { return w.size > 0 || w.backlog != nil }
+
+// divert tells the backlog whether there are readers. The caller holds w.mu.
+func (w *writeBehind) divert() {
+	if w.backlog != nil {
+		w.backlog.Divert(len(w.readers) > 0 || w.announcing)
 	}
 }
 
 // take buffers a write, and reports whether it did.
 func (w *writeBehind) take(a Access) (bool, error) {
-	if len(a.Data) >= w.size {
+	if !w.hides() || w.file.atomic.Load() {
 		return false, nil
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if !w.mayBuffer() {
+	if !w.mayBuffer() || len(a.Data) >= w.size {
 		return false, nil
 	}
 	f, c := w.file, a.View.Walk(a.Position, a.size())
@@ -110,6 +126,7 @@ func (w *writeBehind) mayBuffer() bool {
 			})
 			w.mu.Lock()
 			w.announcing = err != nil // then it never buffers again
+			w.divert()
 		}
 	}
 	return len(w.readers) == 0 && !w.announcing
@@ -175,26 +192,22 @@ func (w *writeBehind) flush() error {
 	if w.size > 0 {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		w.flushLocked()
+		for _, o := range w.busy {
+			w.send(o)
+		}
+		for _, o := range w.busy {
+			o.left.Wait()
+			o.busy = false
+			w.timer.Stop()
+		}
+		w.busy = w.busy[:0]
 	}
 	return w.failed()
 }
 
-func (w *writeBehind) flushLocked() {
-	for _, o := range w.busy {
-		w.send(o)
-	}
-	for _, o := range w.busy {
-		o.left.Wait()
-		o.busy = false
-		w.timer.Stop()
-	}
-	w.busy = w.busy[:0]
-}
-
 // recall answers a reader, by mail under the tag that it has given.
 func (w *writeBehind) recall(from int, m *forward.Message) error {
-	if len(m.Args) == 0 || w.size == 0 {
+	if len(m.Args) == 0 || !w.hides() {
 		return group.ErrMalformed
 	}
 	if _, twice := w.recalled.LoadOrStore(from, true); twice {
@@ -204,8 +217,12 @@ func (w *writeBehind) recall(from int, m *forward.Message) error {
 	w.recalls.Go(func() {
 		w.mu.Lock()
 		w.readers[from], w.sentAtOnce = true, 0
-		w.flushLocked()
+		w.divert()
 		w.mu.Unlock()
+		if w.backlog != nil {
+			w.backlog.Drain()
+		}
+		_ = w.flush() // a failure stays for Sync
 		w.recalled.Delete(from)
 		_ = w.file.channel.Post(from, tag, group.Letter{}) // if that fails, so has the group
 	})

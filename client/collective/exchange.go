@@ -30,7 +30,7 @@ func (f *File) WriteAll(accesses ...Access) error {
 		for _, a := range accesses {
 			size += len(a.Data)
 		}
-		if f.behind.size == 0 || size > maxStaged {
+		if !f.staging || f.atomic.Load() || size > maxStaged {
 			return exchange()
 		}
 		copies, done := bufpool.Get(size), make(chan struct{})
@@ -67,8 +67,14 @@ func (f *File) ReadAll(accesses ...Access) (counts []int, err error) {
 		if err := f.meet("ReadAll", f.permit(os.O_WRONLY, accesses...)); err != nil {
 			return err
 		}
-		size, err := f.read(f.size.Load(), accesses...)
-		for i := range accesses {
+		var size int64
+		if !f.atomic.Load() {
+			size, err = f.read(f.size.Load(), accesses...)
+		}
+		for i := 0; i < len(accesses) && err == nil; i++ {
+			if f.atomic.Load() {
+				size, err = f.atomically(verbRead, accesses[i])
+			}
 			counts[i] = accesses[i].before(size)
 		}
 		return f.meet("ReadAll", err)

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/client/view"
@@ -31,7 +32,8 @@ type File struct {
 	name    string
 	flag    int
 	layout  layout
-	hint    zoidfs.Hint
+	staging bool  // collective writes may go on in the background
+	home    *home // under first-touch placement
 
 	// inUse is read-locked by every call, so that Close comes after them all.
 	inUse  sync.RWMutex
@@ -42,10 +44,14 @@ type File struct {
 	counters counters
 	exchange atomic.Pointer[chan struct{}] // of a collective write that is under way; closed at its end
 
-	behind   writeBehind
-	suspects suspects
-	sent     sentViews
-	received receivedViews
+	atomic atomic.Bool
+	whole  sync.RWMutex // the only lock of atomic mode in a group of one
+
+	directory directory
+	behind    writeBehind
+	suspects  suspects
+	sent      sentViews
+	received  receivedViews
 }
 
 // An Access is the bytes of a view from a position on, and as much memory.
@@ -99,14 +105,28 @@ type Stats struct {
 	Requests uint64 `json:"requests"` // reads and writes
 	Extents  uint64 `json:"extents"`  // those spelled out in them, for want of a view
 	Views    uint64 `json:"views"`    // sent, once for each aggregator
+
+	Locks      uint64        `json:"locks"`
+	LockTime   time.Duration `json:"lock_ns"`       // from asking for them to having them
+	QueueTime  time.Duration `json:"lock_queue_ns"` // the part of that behind other holders
+	Migrations uint64        `json:"migrations"`    // of blocks, to this member
 }
 
-type counters struct{ requests, extents, views atomic.Uint64 }
+type counters struct {
+	requests, extents, views, locks, migrations atomic.Uint64
+	lockTime, queueTime                         atomic.Int64
+}
+
+// Handle returns the file's handle, which is the same on all members.
+func (f *File) Handle() zoidfs.Handle { return f.local.Handle() }
 
 // Stats returns the counters.
 func (f *File) Stats() Stats {
 	c := &f.counters
-	return Stats{Requests: c.requests.Load(), Extents: c.extents.Load(), Views: c.views.Load()}
+	return Stats{
+		Requests: c.requests.Load(), Extents: c.extents.Load(), Views: c.views.Load(),
+		Locks: c.locks.Load(), LockTime: time.Duration(c.lockTime.Load()), QueueTime: time.Duration(c.queueTime.Load()), Migrations: c.migrations.Load(),
+	}
 }
 
 func (f *File) named(op string, err error) error {
@@ -173,6 +193,14 @@ func (f *File) write(accesses ...Access) error {
 	if err := f.behind.flush(); err != nil {
 		return err
 	}
+	if f.atomic.Load() { // they are not united, since they may overlap
+		for _, a := range accesses {
+			if _, err := f.atomically(verbWrite, a); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
 	if f.alone() {
 		return f.writeHere(accesses, false)
 	}
@@ -195,20 +223,28 @@ func (f *File) Read(a Access) (n int, err error) {
 		if err := f.permit(os.O_WRONLY, a); err != nil {
 			return err
 		}
-		size := f.size.Load()
-		if a.end() > size && !f.alone() {
-			size, err = f.askSize()
-		} else {
-			err = f.suspects.recall()
+		size, err := f.readOne(a)
+		if err == nil {
+			n = a.before(size)
 		}
-		if err != nil {
-			return err
-		}
-		size, err = f.read(size, a)
-		n = a.before(size)
 		return err
 	})
 	return n, err
+}
+
+func (f *File) readOne(a Access) (size int64, err error) {
+	if f.atomic.Load() {
+		return f.atomically(verbRead, a)
+	}
+	if size = f.size.Load(); a.end() > size && !f.alone() {
+		size, err = f.askSize()
+	} else {
+		err = f.suspects.recall()
+	}
+	if err != nil {
+		return 0, err
+	}
+	return f.read(size, a)
 }
 
 // ReadAt implements [io.ReaderAt] with Read.
@@ -226,15 +262,17 @@ func (f *File) read(size int64, accesses ...Access) (int64, error) {
 	if f.alone() {
 		return f.readHere(accesses, false)
 	}
-	inFile := slices.Clone(accesses)
-	for i := range inFile {
-		a := &inFile[i]
-		a.Data = a.Data[:a.before(size)]
+	return size, f.transfer(verbRead, clip(accesses, size))
+}
+
+// clip returns the parts of accesses that lie before an offset.
+func clip(accesses []Access, offset int64) []Access {
+	accesses = slices.Clone(accesses)
+	for i := range accesses {
+		a := &accesses[i]
+		a.Data = a.Data[:a.before(offset)]
 	}
-	if err := f.transfer(verbRead, inFile); err != nil {
-		return 0, err
-	}
-	return size, nil
+	return accesses
 }
 
 // Size returns the size of the file, with every write that has returned on any member.
@@ -248,6 +286,8 @@ func (f *File) Size() (size int64, err error) {
 
 func (f *File) askSize() (int64, error) {
 	if f.alone() {
+		f.whole.RLock()
+		defer f.whole.RUnlock()
 		attr, err := f.stack.FS().GetAttr(f.group.Context(), f.local.Handle(), 0)
 		return attr.Size, err
 	}
@@ -257,11 +297,10 @@ func (f *File) askSize() (int64, error) {
 	if err := f.suspects.recall(); err != nil {
 		return 0, err
 	}
-	aggregators := make([]int, f.layout.aggregators)
-	for i := range aggregators {
-		aggregators[i] = f.layout.member(i)
-	}
-	err := group.Each(aggregators, func(member int) error {
+	knowing := slices.DeleteFunc(f.group.Others(), func(member int) bool {
+		return !f.firstTouch() && !f.atomic.Load() && !f.layout.aggregates(member)
+	})
+	err := group.Each(knowing, func(member int) error {
 		m := forward.Message{Verb: verbSize}
 		err := f.channel.Send(member, &m)
 		for _, size := range m.Results {
@@ -340,12 +379,19 @@ func (f *File) Close() error {
 	f.closed = true
 	defer f.release()
 	f.awaitExchange()
+	if f.firstTouch() && f.mode() != os.O_RDONLY {
+		f.behind.fail(cmp.Or(f.meet("Close", nil), f.gather()))
+	}
 	return f.named("close", f.store("Close", f.local.Flush))
 }
 
 func (f *File) release() {
 	f.channel.Close()
 	f.behind.close()
+	f.directory.grants.Wait()
+	if f.firstTouch() {
+		f.home.leaving.Wait()
+	}
 	if f.local != nil {
 		f.local.Release()
 	}

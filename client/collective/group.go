@@ -9,6 +9,9 @@
 // A member sends each of its views to an aggregator once. After that a request is
 // a position and the data, which the aggregator scatters or gathers.
 //
+// With [FirstTouch] placement a block goes instead to the member that uses it, and in
+// atomic mode ([File.SetAtomic]) every access is indivisible.
+//
 // # Collective calls
 //
 // Every member must make a collective call, and those on one file, or on one group,

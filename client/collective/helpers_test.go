@@ -32,10 +32,14 @@ type cluster struct {
 
 // newCluster gives both levels the cache, which may be nil.
 func newCluster(t testbed.T, members, psets int, cache *ioncache.Config) *cluster {
+	return newClusterOf(t, members, psets, cache, cache)
+}
+
+func newClusterOf(t testbed.T, members, psets int, cache, ionCache *ioncache.Config) *cluster {
 	c := &cluster{t: t, dir: testbed.ShortTempDir(t), files: make([]*collective.File, members)}
 	var addresses []string
 	for range psets {
-		node := testbed.StartNode(t, ion.Config{Root: c.dir, Cache: cache, Wrap: c.tap.Wrap})
+		node := testbed.StartNode(t, ion.Config{Root: c.dir, Cache: ionCache, Wrap: c.tap.Wrap})
 		c.nodes, addresses = append(c.nodes, node), append(addresses, node.Addr())
 	}
 	caching := client.WithCache(0)

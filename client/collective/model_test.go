@@ -163,6 +163,11 @@ func (m *model) truncate(t *rapid.T) {
 	m.resize(size)
 }
 
+func (m *model) setAtomic(t *rapid.T) {
+	on := rapid.Bool().Draw(t, "atomic")
+	m.all(func(_ int, f *collective.File) error { return f.SetAtomic(on) })
+}
+
 func (m *model) sync(t *rapid.T) {
 	m.all(syncFile)
 	testbed.Holds(t, m.path(), m.bytes)
@@ -176,6 +181,8 @@ func (m *model) reopen(t *rapid.T) {
 
 func drawOptions(t *rapid.T) collective.Options {
 	return collective.Options{
+		Placement:   collective.Placement(rapid.IntRange(0, 1).Draw(t, "placement")),
+		Keepers:     rapid.IntRange(0, 2).Draw(t, "keepers"),
 		Aggregators: rapid.IntRange(0, 3).Draw(t, "aggregators"),
 		Block:       rapid.SampledFrom([]int64{0, 0, 100, 4096}).Draw(t, "block"),
 		Buffer:      rapid.SampledFrom([]int{0, 0, 300, -1}).Draw(t, "buffer"),
@@ -190,7 +197,7 @@ func TestRandomViewsAgainstAModelOfEveryByte(t *testing.T) {
 		m.open(drawOptions(t))
 		actions := map[string]func(*rapid.T){
 			"write": m.write, "writeAll": m.writeAll, "read": m.read, "readAll": m.readAll, "write more": m.write, "read more": m.read,
-			"size": m.size, "truncate": m.truncate, "sync": m.sync, "reopen": m.reopen, "barrier": m.barrier,
+			"size": m.size, "truncate": m.truncate, "sync": m.sync, "reopen": m.reopen, "barrier": m.barrier, "atomic": m.setAtomic,
 		}
 		if cache != nil {
 			actions["kill an I/O node"] = func(t *rapid.T) { rapid.SampledFrom(m.nodes).Draw(t, "node").Restart() }

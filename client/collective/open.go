@@ -22,15 +22,33 @@ const (
 	defaultBuffer = 64 << 10
 )
 
+// A Placement decides which member caches a block.
+type Placement uint8
+
+// The placements.
+const (
+	// RoundRobin deals the blocks to the aggregators in turn.
+	RoundRobin Placement = iota
+	// FirstTouch leaves a block with the member that uses it first, until another has used
+	// it twice in a row. A directory says where it is. Blocks have at most 1 MiB, none is
+	// prefetched, and independent writes are not buffered.
+	FirstTouch
+)
+
 // Options tune a file. All members must give the same. The zero Options are the
 // defaults.
 type Options struct {
-	// Aggregators is how many members hold blocks, spread evenly over the ranks. By
-	// default all do.
+	Placement Placement
+
+	// Aggregators is how many members hold blocks under RoundRobin, spread evenly over the
+	// ranks. By default all do.
 	Aggregators int
 
-	// Block is the size of the blocks that are dealt to them in turn. By default it
-	// is that of the members' caches, of which it should be a multiple.
+	// Keepers is how many members share the directory and its locks. By default all do.
+	Keepers int
+
+	// Block is the unit of placing and of locking. By default it is the block of the
+	// members' caches, of which it should be a multiple.
 	Block int64
 
 	// Buffer is the size of the two buffers for each aggregator in which small
@@ -41,8 +59,12 @@ type Options struct {
 
 func (o Options) check(flag int) error {
 	switch {
-	case o.Aggregators < 0:
-		return invalid("a file cannot have %d aggregators", o.Aggregators)
+	case o.Placement > FirstTouch:
+		return invalid("there is no placement %d", o.Placement)
+	case o.Aggregators < 0 || o.Keepers < 0:
+		return invalid("a file cannot have %d aggregators and %d keepers", o.Aggregators, o.Keepers)
+	case o.Placement == FirstTouch && o.Block > zoidfs.MaxEvict:
+		return invalid("under first-touch placement a block has at most %d bytes, not %d", zoidfs.MaxEvict, o.Block)
 	case o.Block < 0 || o.Block > maxBlock:
 		return invalid("a block has at most %d bytes, not %d", maxBlock, o.Block)
 	case o.Buffer > forward.MaxData:
@@ -61,6 +83,7 @@ func (g *Group) Open(c *client.Client, name string, flag int, perm fs.FileMode, 
 	f := &File{group: g.inner(), stack: (*stack.Stack)(c), name: name, flag: flag}
 	f.behind.file, f.suspects.file = f, f
 	f.received.init()
+	f.directory.file, f.directory.entries = f, map[int64]*entry{}
 	f.channel = f.group.Open((*service)(f))
 	if err := f.open(paths.CreationMode(perm), opts); err != nil {
 		f.release()
@@ -71,7 +94,7 @@ func (g *Group) Open(c *client.Client, name string, flag int, perm fs.FileMode, 
 
 func (f *File) open(mode uint32, opts Options) error {
 	g, main := f.group, f.group.Main()
-	settings := []int64{int64(f.flag), int64(opts.Aggregators), opts.Block, int64(opts.Buffer)}
+	settings := []int64{int64(f.flag), int64(opts.Placement), int64(opts.Aggregators), int64(opts.Keepers), opts.Block, int64(opts.Buffer)}
 	if err := main.Agree("Open", settings, opts.check(f.flag), "the members give different flags or options"); err != nil {
 		return err
 	}
@@ -88,9 +111,12 @@ func (f *File) open(mode uint32, opts Options) error {
 	}
 	f.layout = layout{
 		block: cmp.Or(opts.Block, cached[0], defaultBlock), members: g.Size(),
-		aggregators: min(cmp.Or(opts.Aggregators, g.Size()), g.Size()),
+		aggregators: min(cmp.Or(opts.Aggregators, g.Size()), g.Size()), keepers: min(cmp.Or(opts.Keepers, g.Size()), g.Size()),
 	}
-	f.hint = f.layout.hint(g.Rank())
+	if opts.Placement == FirstTouch && !f.alone() {
+		f.home, f.layout.block = f.newHome(), min(f.layout.block, zoidfs.MaxEvict)
+	}
+	f.staging = opts.Buffer >= 0 && !f.alone() && f.mode() != os.O_RDONLY
 	f.behind.init(cmp.Or(opts.Buffer, defaultBuffer))
 	f.suspects.init()
 
@@ -116,22 +142,33 @@ func (f *File) openHere(flag int, mode uint32) (err error) {
 	return nil
 }
 
-// A layout deals blocks to aggregators.
+// A layout deals blocks to aggregators, and their locks to keepers.
 type layout struct {
-	block                int64
-	members, aggregators int
+	block                         int64
+	members, aggregators, keepers int
 }
 
-// member returns the rank of an aggregator.
-func (l layout) member(aggregator int) int { return aggregator * l.members / l.aggregators }
+// deal returns the member that has a block, if so many of them take turns.
+func (l layout) deal(block int64, among int) int { return int(block%int64(among)) * l.members / among }
 
-func (l layout) owner(block int64) int { return l.member(int(block % int64(l.aggregators))) }
+func (l layout) owner(block int64) int { return l.deal(block, l.aggregators) }
 
-// hint returns a member's assignment, along which both cache levels prefetch.
-func (l layout) hint(member int) zoidfs.Hint {
-	if l.members == 1 {
+func (l layout) aggregates(member int) bool {
+	return l.owner(int64((member*l.aggregators+l.members-1)/l.members)) == member
+}
+
+func (l layout) keeper(block int64) int { return l.deal(block, l.keepers) }
+
+// hint returns the assignment of the member that has the block at an offset, along which both
+// cache levels prefetch.
+func (f *File) hint(offset int64) zoidfs.Hint {
+	l := f.layout
+	stride := int64(l.aggregators) * l.block
+	switch {
+	case f.alone():
 		return zoidfs.Hint{} // it is no news that all blocks are ours
+	case f.firstTouch():
+		stride = 1 << 39 / l.block * l.block // so far that nothing is prefetched: the next may be another's
 	}
-	aggregator := (member*l.aggregators + l.members - 1) / l.members
-	return zoidfs.Hint{Stride: int64(l.aggregators) * l.block, Phase: int64(aggregator) * l.block, Length: l.block}
+	return zoidfs.Hint{Stride: stride, Phase: offset / l.block * l.block % stride, Length: l.block}
 }

@@ -35,7 +35,7 @@ func (s *suspects) add(member int) {
 // recall returns when every write that has returned, anywhere, is at its aggregator.
 func (s *suspects) recall() error {
 	f := s.file
-	if f.behind.size == 0 {
+	if !f.behind.hides() || f.atomic.Load() {
 		return nil
 	}
 	_ = f.behind.flush() // a failure stays for Sync

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"sync"
 
 	"github.com/iofwd/iofwd/client/view"
 	"github.com/iofwd/iofwd/forward"
@@ -44,6 +45,10 @@ func byBlock(accesses []Access, size int64) iter.Seq2[int64, []Access] {
 
 // transfer moves the bytes of accesses to or from their aggregators.
 func (f *File) transfer(verb uint8, accesses []Access) error {
+	if f.firstTouch() {
+		_, err := f.underLocks(verb, accesses, false)
+		return err
+	}
 	d := f.newDispatch(verb)
 	for block, parts := range byBlock(accesses, f.layout.block) {
 		d.add(f.layout.owner(block), parts)
@@ -58,6 +63,9 @@ type dispatch struct {
 	verb    uint8
 	filling map[int]*request
 	calls   group.Calls
+
+	mu     sync.Mutex
+	wanted []int64 // the blocks that their owners offer to give up
 }
 
 type request struct {
@@ -88,7 +96,16 @@ func (d *dispatch) add(member int, parts []Access) {
 func (d *dispatch) launch(member int) {
 	spans := d.filling[member].spans
 	delete(d.filling, member)
-	d.calls.Go(func() error { return d.file.request(member, d.verb, spans) })
+	d.calls.Go(func() error { return d.request(member, spans) })
+}
+
+// launchEarlier sends what waits for other members, so that it travels while the next lock is asked for.
+func (d *dispatch) launchEarlier(than int) {
+	for member := range d.filling {
+		if member != than {
+			d.launch(member)
+		}
+	}
 }
 
 // wait sends what is left, and returns the first error. Each member begins with the
@@ -101,7 +118,7 @@ func (d *dispatch) wait() error {
 		if member := members[(first+i)%len(members)]; i < len(members)-1 {
 			d.launch(member)
 		} else {
-			err = d.file.request(member, d.verb, d.filling[member].spans)
+			err = d.request(member, d.filling[member].spans)
 		}
 	}
 	if others := d.calls.Wait(); others != nil {
@@ -111,11 +128,12 @@ func (d *dispatch) wait() error {
 }
 
 // request has one member read or write spans.
-func (f *File) request(member int, verb uint8, spans []Access) error {
+func (d *dispatch) request(member int, spans []Access) error {
+	f := d.file
 	if member == f.group.Rank() {
-		return f.moveHere(verb, spans, false)
+		return f.moveHere(d.verb, spans, false)
 	}
-	err := f.send(member, verb, spans)
+	err := d.send(member, spans)
 	if !errors.Is(err, errNoView) {
 		return err
 	}
@@ -126,17 +144,18 @@ func (f *File) request(member int, verb uint8, spans []Access) error {
 		c := a.View.Walk(a.Position, a.size())
 		for offset, length := c.Next(); length > 0; offset, length = c.Next() {
 			if plain = append(plain, Access{view.View{}, offset, a.cut(int(length)).Data}); len(plain) == maxSpans {
-				if err := f.send(member, verb, plain); err != nil {
+				if err := d.send(member, plain); err != nil {
 					return err
 				}
 				plain = plain[:0]
 			}
 		}
 	}
-	return f.send(member, verb, plain)
+	return d.send(member, plain)
 }
 
-func (f *File) send(member int, verb uint8, spans []Access) (err error) {
+func (d *dispatch) send(member int, spans []Access) (err error) {
+	f, verb := d.file, d.verb
 	m := forward.Message{Verb: verb, Args: make([]int64, 0, 3*len(spans))}
 	data := make([][]byte, len(spans))
 	for i, a := range spans {
@@ -155,5 +174,10 @@ func (f *File) send(member int, verb uint8, spans []Access) (err error) {
 		m.Data = data
 	}
 	f.counters.requests.Add(1)
-	return f.channel.Send(member, &m)
+	if err = f.channel.Send(member, &m); len(m.Results) > 0 && f.firstTouch() {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		d.wanted = append(d.wanted, m.Results...)
+	}
+	return err
 }

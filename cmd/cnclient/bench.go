@@ -23,7 +23,7 @@ func benchCommand() *cobra.Command {
 		Use: "bench WORKLOAD", Short: "Run a benchmark", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(simparioCommand())
+	cmd.AddCommand(simparioCommand(), windowCommand())
 	for _, kind := range jobKinds {
 		cmd.AddCommand(kind.command())
 	}
@@ -36,10 +36,10 @@ type clusterFlags struct {
 	eval.Cluster
 }
 
-func (f *clusterFlags) register(cmd *cobra.Command) {
+func (f *clusterFlags) register(cmd *cobra.Command, preset string) {
 	flags := cmd.Flags()
 	flags.IntVar(&f.Psets, "psets", 1, "number of embedded I/O nodes")
-	flags.StringVar(&f.Emulate, "emulate", "bgp", "`PRESET` that slows their back end down: bgp, lustre or none")
+	flags.StringVar(&f.Emulate, "emulate", preset, "`PRESET` that slows their back end down: bgp, lustre or none")
 	flags.StringVar(&f.Dir, "dir", "", "`DIR` in which they keep the file (default: with the temporary files)")
 	f.Register(flags, "`ADDRS` of running I/O nodes to use instead, one for each pset, with commas")
 }
@@ -141,7 +141,7 @@ With --ion they are given and given-no-compute.`,
 	flags.Var(&record, "record", "what one rank writes in one phase")
 	flags.Var(&compute, "compute", "length of a compute phase")
 	flags.StringSliceVar(&sim.Variants, "variants", nil, "`NAMES` of the variants to run, with commas")
-	cluster.register(cmd)
+	cluster.register(cmd, "bgp")
 	out.register(cmd)
 	return cmd
 }

@@ -2,21 +2,14 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"os"
-	"os/exec"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/iofwd/iofwd/client/collective"
 	"github.com/iofwd/iofwd/eval"
 	"github.com/iofwd/iofwd/internal/cli"
-	"github.com/iofwd/iofwd/internal/group"
-	"github.com/iofwd/iofwd/internal/keyfile"
 )
 
 const jobHelp = `
@@ -33,7 +26,8 @@ Variants:
   VB-original      view-based I/O; aggregators write when they are full or at close
   VB-CNWB          compute nodes exchange and write back in the background
   VB-2WB           and the I/O node writes back too
-  VB-2WB-wait      the same, but a call waits for the exchange (only if asked for)
+  cooperative      both caches, with each block where it is first used
+  VB-2WB-wait      VB-2WB, but a call waits for the exchange (only if asked for)
 With --ion, the I/O nodes cache or not as they were started.
 
 The compute nodes are in this process, or with --processes in one each. Under mpirun or
@@ -59,56 +53,6 @@ var jobKinds = []jobKind{
 
 var btioClasses = map[string]int{"S": 12, "W": 24, "A": 64, "B": 102, "C": 162}
 
-// teamFlags say where the compute nodes of a job run.
-type teamFlags struct {
-	processes bool
-	member    collective.Config
-	timeout   cli.Duration
-}
-
-func (f *teamFlags) register(cmd *cobra.Command) {
-	flags := cmd.Flags()
-	f.timeout = cli.Duration(group.DefaultTimeout)
-	flags.BoolVar(&f.processes, "processes", false, "run each compute node in a process of its own")
-	flags.StringVar(&f.member.Rendezvous, "rendezvous", "", "`HOST:PORT` at which node 0 listens, when each node is started from outside")
-	flags.IntVar(&f.member.Rank, "rank", 0, "this node's number there (default: from mpirun or srun)")
-	flags.IntVar(&f.member.Size, "size", 0, "the number of nodes there (default: from mpirun or srun)")
-	flags.StringVar(&f.member.Listen, "group-listen", "", "`HOST` on which this node listens for the others (default: on the way to node 0)")
-	flags.Var(&f.timeout, "group-timeout", "how long a node may take to come, or be silent")
-}
-
-func (f *teamFlags) team(cmd *cobra.Command) (t eval.Team, err error) {
-	m := f.member
-	if m.Timeout = time.Duration(f.timeout); !cmd.Flags().Changed("size") {
-		if cmd.Flags().Changed("rank") {
-			return t, errors.New("--rank needs --size")
-		}
-		if m.Rank, m.Size, err = group.Launched(); err != nil {
-			return t, err
-		}
-		// A batch script has Slurm's variables too, but runs only once.
-		if m.Rendezvous == "" && m.Rank == 0 && (m.Size == 1 || group.InBatchScript()) {
-			m.Size = 0
-		}
-	}
-	switch {
-	case m.Size < 1 && m.Rendezvous != "":
-		return t, errors.New("--rendezvous needs mpirun or srun, or else --rank and --size")
-	case m.Size > 1 && m.Rendezvous == "":
-		return t, fmt.Errorf("this is one of %d processes, which need --rendezvous HOST:PORT to find each other", m.Size)
-	case m.Size > 0 && f.processes:
-		return t, errors.New("--processes does not go with nodes that are started from outside")
-	case !f.processes:
-		return eval.Team{Launched: m}, nil
-	}
-	self, err := os.Executable()
-	t.Spawn = func(m collective.Config, keyFile string) *exec.Cmd {
-		return exec.Command(self, "bench", cmd.Name(), "--processes=false", "--key", keyFile,
-			"--rendezvous", m.Rendezvous, "--rank", strconv.Itoa(m.Rank), "--size", strconv.Itoa(m.Size))
-	}
-	return t, err
-}
-
 func (k jobKind) command() *cobra.Command {
 	var (
 		job     = eval.Job{Workload: k.name}
@@ -123,16 +67,11 @@ func (k jobKind) command() *cobra.Command {
 		Example: fmt.Sprintf("  cnclient bench %s --psets 2 --compute 0.5s --variants TP,VB-2WB\n"+
 			"  mpirun -n 16 cnclient bench %[1]s --ion ion1,ion2 --rendezvous cn001:7601", k.name),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if job.Team, err = team.team(cmd); err != nil {
+			var following bool
+			if job.Team, following, err = team.join(cmd, &cluster); err != nil || following {
 				return err
 			}
 			launched := job.Team.Launched
-			if launched.Rank != 0 {
-				if launched.Key, err = keyfile.Load(cluster.KeyFile); err != nil {
-					return err
-				}
-				return eval.Follow(cmd.Context(), launched)
-			}
 			if changed := cmd.Flags().Changed; launched.Size > 0 && !changed("ranks") {
 				job.Ranks = launched.Size * max(job.PerNode, 1)
 			} else if !changed("per-node") && job.Ranks <= 64*k.perNode {
@@ -167,7 +106,7 @@ func (k jobKind) command() *cobra.Command {
 	flags.IntVar(&job.SlowSteps, "slow-steps", 0, "those of independent and sieving (default: as many as take a few seconds)")
 	flags.Var(&compute, "compute", "length of a compute phase")
 	flags.StringSliceVar(&job.Variants, "variants", nil, "`NAMES` of the variants to run, with commas")
-	cluster.register(cmd)
+	cluster.register(cmd, "bgp")
 	team.register(cmd)
 	out.register(cmd)
 	return cmd

@@ -54,15 +54,20 @@ func (c *Channel) Close() {
 // Send has a member's service handle m.
 func (c *Channel) Send(to int, m *forward.Message) error { return c.group.send(to, c.id, m) }
 
-// Barrier returns when every member has called it and has flushed its services.
+// Barrier returns when every member has called it and has flushed.
 func (g *Group) Barrier() error {
+	g.Flush()
+	return g.main.Reduce("barrier", Max, nil, nil)
+}
+
+// Flush flushes this member's services.
+func (g *Group) Flush() {
 	g.mu.Lock()
 	channels := slices.Collect(maps.Values(g.channels))
 	g.mu.Unlock()
 	for _, c := range channels {
 		c.service.Flush()
 	}
-	return g.main.Reduce("barrier", Max, nil, nil)
 }
 
 // An Op combines two values of a reduction.

@@ -38,6 +38,7 @@ type Group struct {
 	watchers sync.WaitGroup
 	mail     mailbox
 	main     *Channel
+	backlog  Backlog
 
 	// These are set by Form.
 	rank  int
@@ -81,8 +82,29 @@ func Alone() *Group {
 	return g
 }
 
-// Seat returns what the others need to reach this member.
-func (g *Group) Seat() string { return fmt.Sprintf("%x@%s", g.token, g.endpoint.server.Addr()) }
+// Seat returns what the others need to reach this member, or nothing if it is alone.
+func (g *Group) Seat() string {
+	if g.endpoint == nil {
+		return ""
+	}
+	return fmt.Sprintf("%x@%s", g.token, g.endpoint.server.Addr())
+}
+
+// A Backlog holds writes that have returned to their callers, but that the member's file is yet
+// to be given.
+type Backlog interface {
+	// Divert says whether writes must from now on reach the file before they return. It must
+	// not block.
+	Divert(through bool)
+	// Drain gives the file the writes that have returned.
+	Drain()
+}
+
+// SetBacklog is for a member with one file, which must not be open yet.
+func (g *Group) SetBacklog(b Backlog) { g.backlog = b }
+
+// Backlog returns what SetBacklog was given, or nil.
+func (g *Group) Backlog() Backlog { return g.backlog }
 
 // Form tells the member its rank, and the seats of all by rank.
 func (g *Group) Form(rank int, seats []string) (err error) {

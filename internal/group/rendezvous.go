@@ -84,7 +84,7 @@ func (cfg Config) newGroup(anyPort bool) (*Group, error) {
 	}
 	address := cfg.Rendezvous
 	if cfg.Rank > 0 {
-		if address, err = ListenAddress(cfg.Listen, cfg.Rendezvous); err != nil {
+		if address, err = listenAddress(cfg.Listen, cfg.Rendezvous); err != nil {
 			return nil, err
 		}
 	}
@@ -97,16 +97,19 @@ func (cfg Config) newGroup(anyPort bool) (*Group, error) {
 	return g, nil
 }
 
-// ListenAddress returns where to listen for other members: at the given host, if
-// there is one, and else on the interface that leads to the HOST:PORT towards.
-func ListenAddress(given, towards string) (string, error) {
-	if _, _, err := net.SplitHostPort(given); err == nil {
-		return given, nil
-	} else if given != "" {
-		return net.JoinHostPort(strings.Trim(given, "[]"), "0"), nil
+// AnyPort returns a HOST:PORT as it is, and gives a HOST a free port.
+func AnyPort(address string) string {
+	if _, _, err := net.SplitHostPort(address); err == nil {
+		return address
 	}
-	if strings.HasPrefix(towards, ":") {
-		return ":0", nil
+	return net.JoinHostPort(strings.Trim(address, "[]"), "0")
+}
+
+// listenAddress returns where to listen for other members: at the given host, if there is
+// one, and else on the interface that leads to the HOST:PORT towards.
+func listenAddress(given, towards string) (string, error) {
+	if given != "" || strings.HasPrefix(towards, ":") {
+		return AnyPort(given), nil
 	}
 	route, err := net.Dial("udp", towards) // which sends nothing
 	if err != nil {

@@ -104,7 +104,7 @@ func (f *File) twoPhase(writing bool, accesses []Access) error {
 		return err
 	}
 	if reach[2] == 0 { // nothing interleaves, so an exchange would only cost time
-		return f.meet(f.independently(writing, accesses))
+		return f.independently(writing, accesses)
 	}
 	d := domains{lo: -reach[0], hi: reach[1], origin: -reach[0] / f.grain * f.grain}
 	stride := f.grain * int64(f.group.Size())
