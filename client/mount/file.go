@@ -3,7 +3,9 @@ package mount
 import (
 	"cmp"
 	"context"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -17,6 +19,10 @@ type openFile struct {
 	node  *node
 	flags uint32
 	paged bool // its reads and writes go through the kernel's page cache
+
+	opener uint32 // a thread
+	opened time.Time
+	strict atomic.Bool // see mpi.go
 }
 
 func (fs *fileSystem) file(id uint64) *openFile {
@@ -30,7 +36,7 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 	return fs.status("open", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
 		f, attr, err := fs.stack.Open(ctx, n.handle, int(in.Flags))
 		if err == nil {
-			fs.admit(&openFile{File: f, node: n, flags: in.Flags}, &attr, out)
+			fs.admit(&openFile{File: f, node: n, flags: in.Flags, opener: in.Pid}, &attr, out)
 		}
 		return fs.retries.expect(&in.Caller, err)
 	}))
@@ -52,12 +58,16 @@ func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, 
 		err = syscall.ESTALE
 	}
 	if err == nil {
-		fs.admit(&openFile{File: f, node: fs.enter(in.NodeId, &attr, &out.EntryOut), flags: in.Flags}, &attr, &out.OpenOut)
+		fs.admit(&openFile{File: f, node: fs.enter(in.NodeId, &attr, &out.EntryOut), flags: in.Flags, opener: in.Pid}, &attr, &out.OpenOut)
 	}
 	return fs.status("create", in.NodeId, err)
 }
 
 func (fs *fileSystem) admit(f *openFile, attr *zoidfs.Attr, out *fuse.OpenOut) {
+	if f.opened = time.Now(); fs.ranks.hasAsked(f.opener) {
+		f.beStrict()
+		fs.kernel.dropAttributes(f.node)
+	}
 	out.OpenFlags = fs.choosePaging(f, attr)
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
@@ -68,6 +78,9 @@ func (fs *fileSystem) admit(f *openFile, attr *zoidfs.Attr, out *fuse.OpenOut) {
 func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
 	f, p, offset := fs.file(in.Fh), buf[:in.Size], int64(in.Offset)
+	if f.strict.Load() {
+		f.Doubt()
+	}
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
 		if in.ReadFlags&fuse.READ_LOCKOWNER == 0 { // it is on no process's behalf
 			n, err = fs.readPages(ctx, f, p, offset)
@@ -115,7 +128,7 @@ func (fs *fileSystem) write(cancel <-chan struct{}, f *openFile, in *fuse.WriteI
 		err = fs.bypassed(f, data, end-int64(len(data)), int64(in.Offset))
 	}
 	f.node.withPages(func(p *pageState) { p.size, p.exist = max(p.size, end), p.exist || f.paged })
-	if err == nil && in.Flags&syscall.O_DSYNC != 0 && !f.paged { // for the others the kernel sends a sync
+	if err == nil && (f.strict.Load() || in.Flags&syscall.O_DSYNC != 0 && !f.paged) { // for a paged one the kernel sends a sync
 		return f.Sync(context.Background())
 	}
 	return err
@@ -138,8 +151,14 @@ func (fs *fileSystem) clearSetID(n *node) {
 	}
 }
 
+// Fsync is also how MPI libraries ask to see what other nodes have synced. They may skip the one
+// after the barrier, so the looking is left to the next read.
 func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return fs.status("fsync", in.NodeId, patiently(cancel, &in.Caller, fs.file(in.Fh).Sync))
+	f := fs.file(in.Fh)
+	err := patiently(cancel, &in.Caller, f.Sync)
+	f.Doubt()
+	fs.kernel.dropAttributes(f.node)
+	return fs.status("fsync", in.NodeId, err)
 }
 
 // Flush comes with every close of a descriptor.

@@ -35,6 +35,7 @@ type fileSystem struct {
 	kernel     kernel
 	mapsDirect bool // it can map files that bypass its pages shared (Linux 6.6)
 	retries    retries
+	ranks      mpiRanks
 
 	accepting sync.RWMutex
 	sealed    bool
@@ -59,6 +60,7 @@ type node struct {
 	// unclaimed says that the file was changed through no particular descriptor,
 	// so that the next close of any must commit.
 	unclaimed atomic.Bool
+	strict    atomic.Bool // an opening of it has been; see mpi.go
 
 	mu        sync.Mutex
 	told      fuse.Attr // the attributes that the kernel got last
@@ -72,6 +74,7 @@ func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), stack: s, fs: s.FS(), lastID: root.id,
 		nodes: map[uint64]*node{root.id: root}, byHandle: map[zoidfs.Handle]*node{root.handle: root},
 		files: map[uint64]*openFile{}, dirs: map[uint64]*openDir{}, retries: retries{since: map[uint32]time.Time{}},
+		ranks: mpiRanks{asked: map[uint32]time.Time{}},
 	}
 	fs.describe(root, rootAttr, new(fuse.Attr))
 	return fs
@@ -131,7 +134,7 @@ func (fs *fileSystem) enter(dir uint64, attr *zoidfs.Attr, out *fuse.EntryOut) *
 		n.mu.Unlock()
 	}
 	out.NodeId = n.id
-	out.SetAttrTimeout(attrTime)
+	out.SetAttrTimeout(n.attrTime())
 	fs.describe(n, attr, &out.Attr)
 	return n
 }

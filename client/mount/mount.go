@@ -44,9 +44,10 @@ type Options struct {
 
 // A Mount is a mounted tree.
 type Mount struct {
-	dir  string
-	fs   *fileSystem
-	done chan struct{}
+	dir    string
+	device uint64
+	fs     *fileSystem
+	done   chan struct{}
 }
 
 // New mounts the client's tree on dir, and serves it in the background. The
@@ -86,8 +87,16 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 	if err := server.WaitMount(); err != nil && !errors.Is(err, fs.ErrPermission) {
 		return nil, errors.Join(fmt.Errorf("cannot mount on %s: %w", dir, err), m.Unmount())
 	}
+	var st unix.Statx_t
+	if err := unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_DONT_SYNC, 0, &st); err != nil {
+		return nil, errors.Join(fmt.Errorf("cannot find the mount on %s: %w", dir, err), m.Unmount())
+	}
+	m.device = unix.Mkdev(st.Dev_major, st.Dev_minor)
 	return m, nil
 }
+
+// Device returns the number that the kernel has given the mount.
+func (m *Mount) Device() uint64 { return m.device }
 
 // checkMountPoint returns the real path of dir.
 func checkMountPoint(dir string) (string, error) {

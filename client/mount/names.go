@@ -41,7 +41,7 @@ func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 	return fs.status("getattr", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
 		attr, err := fs.fs.GetAttr(ctx, n.handle, 0)
 		if err == nil {
-			out.SetTimeout(attrTime)
+			out.SetTimeout(n.attrTime())
 			fs.describe(n, &attr, &out.Attr)
 		} else if told := n.lastTold(); errors.Is(err, syscall.ESTALE) && !told.IsRegular() {
 			out.Attr, err = told, nil // a removed directory may still be open, or somebody's working one
@@ -75,7 +75,7 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	if err != nil {
 		return fs.status("setattr", in.NodeId, err)
 	}
-	if out.SetTimeout(attrTime); resizing {
+	if out.SetTimeout(n.attrTime()); resizing {
 		n.acceptSize(attr.Size) // the kernel writes no page during a truncate, so it could not drop one
 		fs.tell(n, &attr, &out.Attr)
 	} else {
@@ -208,6 +208,7 @@ func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 }
 
 func (fs *fileSystem) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	fs.noteStatFS(in.Pid)
 	return fs.status("statfs", fuse.FUSE_ROOT_ID, patiently(cancel, &in.Caller, func(ctx context.Context) error {
 		const unit = 4096
 		st, err := fs.fs.StatFS(ctx, zoidfs.Root())
