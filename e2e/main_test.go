@@ -58,6 +58,7 @@ func TestMain(m *testing.M) {
 	}
 	os.Setenv(binVariable, bin)
 	os.Setenv("XDG_CONFIG_HOME", bin+"/config")
+	os.Setenv("XDG_CACHE_HOME", bin+"/cache")
 	os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0")
 	code := m.Run()
 	os.RemoveAll(bin)

@@ -26,7 +26,8 @@ func main() {
 		Use:  "cnclient",
 		Long: "cnclient runs on a compute node. It reaches the files that an I/O node exports,\nwhose paths are written " + scheme + "/path.",
 	}
-	root.AddCommand(mountCommand(), drainCommand(), cpCommand(), catCommand(), lsCommand(), statCommand(), rmCommand(), mkdirCommand(), mvCommand(), benchCommand())
+	root.AddCommand(mountCommand(), runCommand(), agentCommand(), statusCommand(), drainCommand(),
+		cpCommand(), catCommand(), lsCommand(), statCommand(), rmCommand(), mkdirCommand(), mvCommand(), benchCommand())
 	cli.Main(root)
 }
 

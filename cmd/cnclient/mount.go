@@ -8,6 +8,8 @@ import (
 	"os"
 	"strings"
 
+	"github.com/iofwd/iofwd/client/agent"
+
 	"github.com/spf13/cobra"
 
 	"github.com/iofwd/iofwd/client/mount"
@@ -15,7 +17,7 @@ import (
 )
 
 func mountCommand() *cobra.Command {
-	var flags clientFlags
+	var flags agentFlags
 	var opts mount.Options
 	cmd := &cobra.Command{
 		Use:   "mount --ion ADDRS DIR",
@@ -35,7 +37,15 @@ func mountCommand() *cobra.Command {
 			if err != nil {
 				return cmp.Or(err, c.Close())
 			}
-			log := cli.Logger()
+			log, a := cli.Logger(), flags.newAgent(c, false)
+			// Ranks find it by the mount, or by its I/O nodes unless another agent has those.
+			for i, name := range []string{agent.MountName(m.Device()), agent.Name(flags.Addresses)} {
+				if l, err := agent.Listen(name); err == nil {
+					a.Serve(l)
+				} else if i == 0 {
+					log.Warn("MPI-IO will go through the mount, not the fast path", "cause", err)
+				}
+			}
 			log.Info("mounted", "dir", args[0], "ion", flags.Addresses, "cache", flags.cache, "close", flags.close)
 			select {
 			case <-m.Done():
@@ -43,7 +53,7 @@ func mountCommand() *cobra.Command {
 				log.Info("unmounting", "signal", sig)
 				err = m.Unmount()
 			}
-			if err := c.Close(); err != nil {
+			if err := cmp.Or(a.Close(), c.Close()); err != nil {
 				return fmt.Errorf("not everything could be stored: %w", err)
 			}
 			log.Info("stopped; everything is stored")
@@ -58,9 +68,9 @@ func mountCommand() *cobra.Command {
 func drainCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "drain [DIR]",
-		Short: "Store all that a mount has cached",
+		Short: "Store all that mounts and agents have cached",
 		Long: "Store all that a mount has cached, and report the errors of files that were closed\n" +
-			"behind. Without DIR, drain every iofwd mount that this user can reach.",
+			"behind. Without DIR, drain every iofwd mount and agent that this user can reach.",
 		Args: cli.Args(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 {
@@ -74,11 +84,12 @@ func drainCommand() *cobra.Command {
 					reached++
 				}
 			}
-			switch {
+			agents, failure := eachAgent(func(c *agent.Conn, _ agent.Status) error { return c.Drain() })
+			switch j.check(failure); {
 			case j.failed:
 				return cli.ErrReported
-			case reached == 0:
-				return cmp.Or(err, errors.New("there is no iofwd mount to drain"))
+			case reached+agents == 0:
+				return cmp.Or(err, errors.New("there is no iofwd mount to drain, and no agent"))
 			}
 			return nil
 		},

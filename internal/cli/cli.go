@@ -22,7 +22,12 @@ import (
 )
 
 // ErrReported makes a program fail without a word more.
-var ErrReported = errors.New("errors have been reported")
+const ErrReported = Exit(1)
+
+// Exit is an error that makes a program end with that status, without a word more.
+type Exit int
+
+func (e Exit) Error() string { return fmt.Sprint("exit status ", int(e)) }
 
 // Main runs a program and exits.
 func Main(root *cobra.Command) {
@@ -33,10 +38,11 @@ func Main(root *cobra.Command) {
 		return fmt.Errorf("%w (see %s --help)", err, cmd.CommandPath())
 	})
 	if err := root.Execute(); err != nil {
-		if !errors.Is(err, ErrReported) {
+		status, quiet := errors.AsType[Exit](err)
+		if !quiet {
 			Report(root, err)
 		}
-		os.Exit(1)
+		os.Exit(max(int(status), 1))
 	}
 }
 

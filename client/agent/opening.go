@@ -1,0 +1,264 @@
+package agent
+
+import (
+	"cmp"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/iofwd/iofwd/client/collective"
+	"github.com/iofwd/iofwd/internal/group"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// orphanTime is how long a file that its ranks have left open waits for the other agents to close it.
+const orphanTime = 10 * time.Second
+
+// An opening is one MPI_File_open, as the ranks on this node share it.
+type opening struct {
+	agent *Agent
+	token int64
+	group *group.Group
+	conns int // guarded by Agent.mu
+
+	// These are set by the first meeting, and file is cleared by the last.
+	file    *collective.File
+	handle  zoidfs.Handle
+	hints   hints
+	pointer *sharedPointer
+
+	mu      sync.Mutex
+	backlog *backlog
+	ranks   int // that must come to a meeting
+	meeting *meeting
+	absent  error // why they never again will
+	rings   map[*ring]struct{}
+	through bool
+}
+
+// A meeting is one collective call. The last rank to come starts it for all.
+type meeting struct {
+	op       op
+	accesses []collective.Access
+	done     chan struct{}
+	err      error
+}
+
+// enter makes c a rank of the opening with that token.
+func (c *conn) enter(token int64, shared bool) (err error) {
+	if c.opening != nil {
+		if c.opening.token != token || c.file != nil {
+			return errMalformed
+		}
+		return nil
+	}
+	a := c.agent
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	o := a.openings[token]
+	if o == nil {
+		o = &opening{agent: a, token: token, group: group.Alone(), rings: map[*ring]struct{}{}}
+		if shared {
+			if o.group, err = a.newGroup(); err != nil {
+				return err
+			}
+		}
+		a.openings[token] = o
+	}
+	o.conns++
+	c.opening = o
+	return nil
+}
+
+func (c *conn) seat(token int64) (string, error) {
+	if err := c.enter(token, true); err != nil {
+		return "", err
+	}
+	return c.opening.group.Seat(), nil
+}
+
+// A description is what a rank says of an open, in lines that end with NUL: the path, the
+// hints, and the seat of each rank's agent. Those are empty if there is only one agent.
+type description struct {
+	path, hints string
+	seats       []string
+}
+
+func (c *conn) open(req *request) (r result, err error) {
+	text, err := c.bulk.first(req.Args[3])
+	lines := strings.Split(string(text), "\x00")
+	if err != nil || len(lines) < 4 {
+		return r, errMalformed
+	}
+	d, flags := description{lines[0], lines[1], lines[2 : len(lines)-1]}, int(req.Args[1])&(syscall.O_ACCMODE|os.O_CREATE|os.O_EXCL)
+	if err := c.enter(req.Args[0], false); err != nil {
+		return r, err
+	}
+	o, own := c.opening, c.opening.group.Seat()
+	o.mu.Lock()
+	o.ranks = len(slices.DeleteFunc(slices.Clone(d.seats), func(seat string) bool { return seat != own }))
+	o.mu.Unlock()
+	err = o.meet(c, opOpen, collective.Access{}, func([]collective.Access) error { return o.open(d, flags, fs.FileMode(req.Args[2]).Perm()) })
+	if err != nil {
+		return r, err
+	}
+	c.file = &rankFile{conn: c, opening: o, shared: o.file}
+	if c.passed >= 0 && o.hints.writeBehind {
+		r.file, err = o.backlog.fd, c.file.addRing(c.passed)
+	}
+	return r, err
+}
+
+func (o *opening) open(d description, flags int, perm fs.FileMode) (err error) {
+	a, g := o.agent, o.group
+	if o.file != nil {
+		return errMalformed
+	}
+	if own := g.Seat(); own != "" {
+		seen := map[string]bool{}
+		members := slices.DeleteFunc(d.seats, func(seat string) (again bool) {
+			again, seen[seat] = seen[seat], true
+			return again
+		})
+		if err := g.Form(slices.Index(members, own), members); err != nil {
+			return zoidfs.Errorf(syscall.EINVAL, "%v", err)
+		}
+	}
+	o.hints = parseHints(d.hints, g.Size(), flags, a.stack.CacheStats().BlockSize)
+	if g.Rank() == 0 {
+		for _, complaint := range o.hints.ignored {
+			a.stack.Logger().Warn("ignored a hint", "hint", complaint)
+		}
+	}
+	if o.hints.writeBehind {
+		g.SetBacklog(o)
+	}
+	o.pointer = newSharedPointer(g)
+	file, err := (*collective.Group)(g).Open(a.client, d.path, flags, perm, o.hints.Options)
+	if err != nil {
+		return err
+	}
+	o.file, o.handle = file, file.Handle()
+	a.opens.Add(1)
+	b, err := a.join(o.handle)
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.backlog = b
+	return err
+}
+
+// Divert implements [group.Backlog].
+func (o *opening) Divert(through bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.through = through
+	for r := range o.rings {
+		r.setThrough(through)
+	}
+}
+
+// Drain implements [group.Backlog].
+func (o *opening) Drain() {
+	o.mu.Lock()
+	b := o.backlog
+	o.mu.Unlock()
+	if b != nil {
+		b.drain()
+	}
+}
+
+// meet returns when all ranks on the node have come and do has run, once, with their accesses.
+func (o *opening) meet(c *conn, call op, a collective.Access, do func([]collective.Access) error) error {
+	o.mu.Lock()
+	if o.meeting == nil {
+		o.meeting = &meeting{op: call, done: make(chan struct{})}
+	}
+	m := o.meeting
+	m.accesses = append(m.accesses, a)
+	switch {
+	case m.op != call || o.ranks == 0:
+		o.cancel(zoidfs.Errorf(syscall.EINVAL, "the ranks' collective calls do not match"))
+	case o.absent != nil:
+		o.cancel(o.absent)
+	case len(m.accesses) >= o.ranks:
+		o.meeting = nil
+		go func() {
+			defer close(m.done)
+			m.err = do(m.accesses)
+		}()
+	}
+	o.mu.Unlock()
+
+	watch := time.NewTicker(time.Second)
+	defer watch.Stop()
+	for {
+		select {
+		case <-m.done:
+			return m.err
+		case <-watch.C:
+			if c.hungUp() {
+				o.lose(c)
+				o.group.Abort(c.absence())
+			}
+		}
+	}
+}
+
+func (c *conn) absence() error {
+	return zoidfs.Errorf(syscall.EIO, "the rank with process id %d has gone without closing the file", c.pid)
+}
+
+// lose notes that a rank will come to no more meetings. The others may still read and write.
+func (o *opening) lose(c *conn) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.absent = cmp.Or(o.absent, c.absence()); o.meeting != nil {
+		o.cancel(o.absent)
+	}
+}
+
+// cancel fails the meeting, and the group, whose other members may be waiting for it. The caller holds o.mu.
+func (o *opening) cancel(cause error) {
+	o.meeting.err, o.absent = cause, cmp.Or(o.absent, cause)
+	close(o.meeting.done)
+	if o.meeting = nil; o.group.Size() != 1 {
+		o.group.Abort(cause)
+	}
+}
+
+func (o *opening) close() error {
+	file := o.file
+	o.file = nil
+	return file.Close()
+}
+
+// depart takes a rank away. The last closes the file if they have not, so that what they wrote is stored.
+func (o *opening) depart(c *conn) {
+	o.lose(c)
+	a := o.agent
+	a.mu.Lock()
+	o.conns--
+	last := o.conns == 0
+	if last {
+		delete(a.openings, o.token)
+	}
+	a.mu.Unlock()
+	if !last {
+		return
+	}
+	if o.file != nil {
+		patience := time.AfterFunc(orphanTime, func() { o.group.Abort(o.absent) })
+		a.orphaned(o.close())
+		patience.Stop()
+	} else if o.pointer == nil { // other agents may be waiting in the open
+		o.group.Abort(o.absent)
+	}
+	if o.backlog != nil {
+		a.leave(o.handle)
+	}
+	_ = o.group.Leave() // fails only with an endpoint of its own
+}

@@ -1,0 +1,168 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/client/agent"
+	"github.com/iofwd/iofwd/internal/cli"
+	"github.com/iofwd/iofwd/internal/group"
+)
+
+// agentFlags are the flags of every command that may be an agent.
+type agentFlags struct {
+	clientFlags
+	listen  string
+	silence cli.Duration
+}
+
+func (f *agentFlags) register(flags *pflag.FlagSet) {
+	f.clientFlags.register(flags)
+	f.silence = cli.Duration(group.DefaultTimeout)
+	flags.StringVar(&f.listen, "group-listen", "", "`HOST` on which to listen for other nodes' agents (default: on the way to the I/O node)")
+	flags.Var(&f.silence, "group-timeout", "how long one of those may be silent")
+}
+
+func (f *agentFlags) newAgent(c *client.Client, transient bool) *agent.Agent {
+	syscall.Umask(0) // each rank's own has been applied
+	return agent.New(c, agent.Options{GroupListen: f.listen, GroupTimeout: time.Duration(f.silence), Transient: transient})
+}
+
+// inheritedListener is the descriptor on which run hands a transient agent its socket.
+const inheritedListener = 3
+
+func agentCommand() *cobra.Command {
+	var flags agentFlags
+	var transient bool
+	cmd := &cobra.Command{
+		Use:   "agent --ion ADDRS",
+		Short: "Hold the node's cache for MPI programs, without a mount",
+		Long: "Hold the node's cache for the programs that cnclient run starts with the same --ion, in the\n" +
+			"foreground. On SIGTERM or SIGINT all that is cached is stored, and the exit status says\nwhether that worked.",
+		Args: cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			listener, err := agentListener(flags.Addresses, transient)
+			if err != nil {
+				return err
+			}
+			c, err := flags.dial(cmd.Context())
+			if err != nil {
+				return err
+			}
+			a, signals, log := flags.newAgent(c, transient), cli.StopSignals(), cli.Logger()
+			if a.Serve(listener); transient {
+				fmt.Fprintln(cmd.OutOrStdout(), "ready")
+			} else {
+				log.Info("serving", "ion", flags.Addresses, "cache", flags.cache, "close", flags.close)
+			}
+			select {
+			case <-a.Idle():
+			case sig := <-signals:
+				log.Info("stopping", "signal", sig)
+			}
+			if err := cmp.Or(a.Close(), c.Close()); err != nil {
+				return fmt.Errorf("not everything could be stored: %w", err)
+			}
+			if !transient {
+				log.Info("stopped; everything is stored")
+			}
+			return nil
+		},
+	}
+	flags.register(cmd.Flags())
+	cmd.Flags().BoolVar(&transient, "transient", false, "it was started by run, and ends with the last rank")
+	cmd.Flags().Lookup("transient").Hidden = true
+	return cmd
+}
+
+func agentListener(addresses string, inherited bool) (*net.UnixListener, error) {
+	if addresses == "" {
+		return nil, cli.ErrNoNode
+	}
+	if !inherited {
+		l, err := agent.Listen(agent.Name(addresses))
+		if errors.Is(err, syscall.EADDRINUSE) {
+			err = fmt.Errorf("this user's agent for %s is already running", addresses)
+		}
+		return l, err
+	}
+	file := os.NewFile(inheritedListener, "listener")
+	l, err := net.FileListener(file)
+	if err = cmp.Or(err, file.Close()); err != nil {
+		return nil, err
+	}
+	closeInherited()
+	return l.(*net.UnixListener), nil
+}
+
+// closeInherited closes what the launcher has left open for the rank. It would take an agent that
+// holds them for a rank that has not ended.
+func closeInherited() {
+	entries, _ := os.ReadDir("/proc/self/fd") // without it they stay open
+	for _, entry := range entries {
+		fd, _ := strconv.Atoi(entry.Name())
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && fd > 2 && flags&unix.FD_CLOEXEC == 0 {
+			_ = unix.Close(fd)
+		}
+	}
+}
+
+// eachAgent calls do for every agent that this user can reach, once, and returns how many there were.
+func eachAgent(do func(*agent.Conn, agent.Status) error) (reached int, _ error) {
+	names, failures := agent.List()
+	seen := map[int]bool{}
+	for _, name := range names {
+		c, err := agent.Dial(name)
+		if err != nil {
+			continue // it is another user's, or has just ended
+		}
+		status, err := c.Status()
+		if err == nil && !seen[status.PID] {
+			seen[status.PID], err = true, do(c, status)
+		}
+		_, left := c.Leave()
+		failures = errors.Join(failures, err, left)
+	}
+	return len(seen), failures
+}
+
+func printAgent(w io.Writer, s *agent.Status) {
+	fmt.Fprintf(w, "agent %d: %d files opened, %d still open; %d bytes written through rings and %d in bulk; %d read; %d of %d blocks unstable\n",
+		s.PID, s.Opens, s.OpenFiles, s.RingBytes, s.BulkBytes, s.ReadBytes, s.Cache.Held, s.Cache.Blocks)
+}
+
+func statusCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use: "status", Short: "Show the counters of this node's agents and mounts", Args: cli.Args(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			all := []agent.Status{}
+			_, err := eachAgent(func(_ *agent.Conn, s agent.Status) error {
+				if all = append(all, s); !asJSON {
+					printAgent(cmd.OutOrStdout(), &s)
+				}
+				return nil
+			})
+			if asJSON {
+				return cmp.Or(err, cli.PrintJSON(cmd.OutOrStdout(), all))
+			} else if len(all) == 0 {
+				fmt.Fprintln(cmd.OutOrStdout(), "this user has no agent or mount on this node")
+			}
+			return err
+		},
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}

@@ -1,0 +1,138 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/iofwd/iofwd/client/agent"
+	"github.com/iofwd/iofwd/client/mpiio"
+	"github.com/iofwd/iofwd/internal/cli"
+)
+
+type runFlags struct {
+	agentFlags
+	mpicc, library, hints string
+	build, stats          bool
+}
+
+func runCommand() *cobra.Command {
+	var f runFlags
+	cmd := &cobra.Command{
+		Use:   "run [--ion ADDRS] -- PROGRAM [ARGUMENT...]",
+		Short: "Run one rank of an MPI program, with MPI-IO on the fast path",
+		Long: "Run one rank of an unchanged MPI program. Its MPI-IO on files named " + scheme + "/path, or under\n" +
+			"an iofwd mount, goes through shared memory to the node's agent. If there is no agent for\n" +
+			"--ion, one is started, which stores all that it has and ends with the last rank.",
+		Example: "  mpirun -n 4 cnclient run --ion ion1,ion2 -- ./app iofwd:/run42/out.h5\n" +
+			"  cnclient run --build     # compile the library now, and print its path",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 && !f.build {
+				return cli.Args(1, -1)(cmd, args)
+			}
+			library, err := f.findLibrary(cmd, args)
+			if err == nil && f.build {
+				fmt.Fprintln(cmd.OutOrStdout(), library)
+			}
+			if err != nil || f.build {
+				return err
+			}
+			return f.run(cmd, library, args)
+		},
+	}
+	flags := cmd.Flags()
+	flags.SetInterspersed(false)
+	f.register(flags)
+	flags.StringVar(&f.hints, "hints", "", "MPI-IO `HINTS` for every file, as KEY=VALUE with commas; they beat the program's")
+	flags.StringVar(&f.mpicc, "mpicc", "", "the MPI `COMPILER` that builds the library (default: the mpicc that fits the program)")
+	flags.StringVar(&f.library, "library", "", "the `FILE` of a library that is built already")
+	flags.BoolVar(&f.build, "build", false, "only build the library, and print its path")
+	flags.BoolVar(&f.stats, "stats", false, "print the counters of an agent that ends with this rank")
+	return cmd
+}
+
+func (f *runFlags) findLibrary(cmd *cobra.Command, args []string) (string, error) {
+	var program string
+	if len(args) > 0 {
+		var err error
+		if program, err = exec.LookPath(args[0]); err != nil {
+			return "", err
+		}
+	}
+	if f.library == "" {
+		return mpiio.Library(cmd.Context(), cmp.Or(f.mpicc, mpiio.Compiler(program)))
+	}
+	path, err := filepath.Abs(f.library)
+	if err == nil {
+		_, err = os.Stat(path) // the loader would only warn, and go on without it
+	}
+	return path, cmp.Or(err, mpiio.CheckPath(path))
+}
+
+func (f *runFlags) run(cmd *cobra.Command, library string, args []string) error {
+	rank := exec.Command(args[0], args[1:]...)
+	rank.Stdin, rank.Stdout, rank.Stderr = os.Stdin, os.Stdout, os.Stderr
+	rank.Env = append(os.Environ(), "LD_PRELOAD="+strings.TrimSpace(os.Getenv("LD_PRELOAD")+" "+library), "IOFWD_HINTS="+f.hints)
+	if f.Addresses == "" {
+		return exitOf(supervise(rank))
+	}
+	held, err := holdAgent(cmd, f.Addresses)
+	if err != nil {
+		return err
+	}
+	rank.Env = append(rank.Env, "IOFWD_AGENT="+agent.Name(f.Addresses))
+	outcome := supervise(rank)
+	final, err := held.leave()
+	if final != nil && f.stats {
+		printAgent(cmd.ErrOrStderr(), final)
+	}
+	if err != nil {
+		cli.Report(cmd, fmt.Errorf("not everything may be stored: %w", err))
+		err = cli.ErrReported
+	}
+	return cmp.Or(exitOf(outcome), err)
+}
+
+// supervise runs a rank, which gets this process's signals and does not outlive it.
+func supervise(rank *exec.Cmd) error {
+	runtime.LockOSThread() // the rank's life is tied to the thread that starts it
+	signals := make(chan os.Signal, 8)
+	for _, sig := range []os.Signal{syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2} {
+		if !signal.Ignored(sig) {
+			signal.Notify(signals, sig)
+		}
+	}
+	defer signal.Stop(signals)
+	rank.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	if err := rank.Start(); err != nil {
+		return err
+	}
+	go func() {
+		for sig := range signals {
+			_ = rank.Process.Signal(sig) // it may have ended
+		}
+	}()
+	return rank.Wait()
+}
+
+// exitOf passes a program's end on as a shell would.
+func exitOf(outcome error) error {
+	ended, ok := errors.AsType[*exec.ExitError](outcome)
+	if !ok {
+		return outcome
+	}
+	if status := ended.Sys().(syscall.WaitStatus); status.Signaled() {
+		fmt.Fprintf(os.Stderr, "cnclient: the program ended with %v\n", ended)
+		return cli.Exit(128 + int(status.Signal()))
+	}
+	return cli.Exit(ended.ExitCode())
+}
