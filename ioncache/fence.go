@@ -124,3 +124,18 @@ func (g *guard) Err() error {
 	}
 	return g.Context.Err()
 }
+
+// DirtyByLease returns how many bytes each writer has here that are not yet written back.
+func (c *Cache) DirtyByLease() map[*zoidfs.Lease]int64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	dirty := map[*zoidfs.Lease]int64{}
+	for f := c.pinned.Front(); f != nil; f = f.link.Next() {
+		for _, b := range f.held {
+			for _, s := range slices.Concat(b.shares.list, b.inFlight.list) {
+				dirty[s.lease] += int64(s.bytes.Bytes())
+			}
+		}
+	}
+	return dirty
+}

@@ -41,6 +41,9 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 		if err != nil {
 			return zoidfs.Receipt{}, err
 		}
+		if b.dirty.empty() && req.Hint == (zoidfs.Hint{}) { // an aggregator's blocks will be filled
+			c.pass(f, b.index)
+		}
 		if last = c.soil(b, &v, lease, now); first == 0 {
 			first = last
 		}
@@ -149,7 +152,6 @@ func (c *Cache) soil(b *block, v *visit, lease *zoidfs.Lease, now time.Time) uin
 	b.lastWrite = c.ledger.Next()
 	if b.dirty.empty() {
 		b.dirty.first, b.dirtyAt = b.lastWrite, now
-		c.pass(f, b.index)
 	}
 	for i := range v.extents {
 		r := v.at(i)

@@ -45,6 +45,9 @@ func (s *service) Flush() {
 
 func (s *service) Handle(from int, m *forward.Message) error {
 	f := (*File)(s)
+	if !f.ready.Load() {
+		return group.ErrMalformed
+	}
 	switch m.Verb {
 	case verbView:
 		return f.received.add(from, m)
@@ -177,6 +180,7 @@ func unite(accesses []Access, noWait bool, do func(*batch) error) error {
 }
 
 func (f *File) writeBatch(b *batch) error {
+	b.io.Hint = f.hint(b.io.Extents[0].Offset)
 	err := f.local.Write(f.group.Context(), &b.io)
 	if err == nil && !f.atomic.Load() { // see underLocks
 		f.grow(b.end())

@@ -12,8 +12,8 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// maxQueued bounds the requests that wait in one member's directory.
-const maxQueued = 1 << 18
+// Bounds of the blocks in one member's directory, and of the requests that wait there.
+const maxEntries, maxQueued = 1 << 22, 1 << 18
 
 // nobody owns a block that has not been touched.
 const nobody = -1
@@ -56,13 +56,16 @@ func (e *entry) grant(c claim) {
 
 // lock answers with the block's owner if the lock is free, and else with nothing.
 func (d *directory) lock(from int, m *forward.Message) error {
-	if len(m.Args) < 3 {
+	if len(m.Args) < 3 || !d.file.layout.has(m.Args[0]) {
 		return group.ErrMalformed
 	}
 	block, c := m.Args[0], claim{from, m.Args[1], m.Args[2] != 0}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	e := d.entries[block]
+	if e == nil && len(d.entries) == maxEntries {
+		return zoidfs.Errorf(syscall.ENOLCK, "a keeper has reached its limit of %d blocks; use larger ones, or more keepers", maxEntries)
+	}
 	if e == nil {
 		e = &entry{owner: nobody}
 		d.entries[block] = e

@@ -19,9 +19,11 @@ import (
 )
 
 // A File is one member's end of a file that its group has open. It is safe for
-// concurrent use, but its collective calls must be made one at a time.
+// concurrent use, but its collective calls must be made one at a time. Sync, Truncate
+// and SetAtomic make the member's other calls wait.
 //
-// A read sees every write that has returned, on any member. Where writes of two
+// A read sees every write that has returned on any member, and a collective one that
+// its own member has joined. Where writes of two
 // members overlap, their order is fixed only by a collective call or a read between
 // them.
 type File struct {
@@ -35,10 +37,11 @@ type File struct {
 	staging bool  // collective writes may go on in the background
 	home    *home // under first-touch placement
 
-	// inUse is read-locked by every call, so that Close comes after them all.
+	// inUse is read-locked by every call, but for those that must come after them all.
 	inUse  sync.RWMutex
 	closed bool
 
+	ready    atomic.Bool  // for other members' requests
 	size     atomic.Int64 // the file is at least so long
 	tags     atomic.Int64 // of the mail that has been asked for
 	counters counters
@@ -140,6 +143,17 @@ func (f *File) named(op string, err error) error {
 func (f *File) do(op string, call func() error) error {
 	f.inUse.RLock()
 	defer f.inUse.RUnlock()
+	return f.run(op, call)
+}
+
+// exclusively is do for a call during which no block may migrate, and the size may not change.
+func (f *File) exclusively(op string, call func() error) error {
+	f.inUse.Lock()
+	defer f.inUse.Unlock()
+	return f.run(op, call)
+}
+
+func (f *File) run(op string, call func() error) error {
 	if f.closed {
 		return &fs.PathError{Op: op, Path: f.name, Err: fs.ErrClosed}
 	}
@@ -315,14 +329,14 @@ func (f *File) askSize() (int64, error) {
 // the back end's stable storage, or with the first failure since the last Sync.
 // After it, reads show what others have synced or closed.
 func (f *File) Sync() error {
-	return f.do("sync", func() error {
+	return f.exclusively("sync", func() error {
 		return f.agreeOnSize("Sync", zoidfs.Revalidate, f.store("Sync", f.local.Sync))
 	})
 }
 
 // Truncate is collective. It syncs the file, and then sets its size.
 func (f *File) Truncate(size int64) error {
-	return f.do("truncate", func() error {
+	return f.exclusively("truncate", func() error {
 		err := cmp.Or(f.permit(os.O_RDONLY), zoidfs.CheckSize(size))
 		if err := f.channel.Agree("Truncate", []int64{size}, err, "the members give different sizes"); err != nil {
 			return err
@@ -368,8 +382,8 @@ func (f *File) agreeOnSize(call string, check zoidfs.Check, failure error) error
 	return cmp.Or(failure, err)
 }
 
-// Close is collective. It stores what was written as Sync does, unless the client
-// closes behind. The file is closed even if Close fails.
+// Close is collective. It stores what was written as Sync does. Only a group of one
+// closes behind if its client does: in another, the next open could not tell. The file is closed even if Close fails.
 func (f *File) Close() error {
 	f.inUse.Lock()
 	defer f.inUse.Unlock()
@@ -382,7 +396,11 @@ func (f *File) Close() error {
 	if f.firstTouch() && f.mode() != os.O_RDONLY {
 		f.behind.fail(cmp.Or(f.meet("Close", nil), f.gather()))
 	}
-	return f.named("close", f.store("Close", f.local.Flush))
+	commit := f.local.Sync
+	if f.alone() || f.mode() == os.O_RDONLY {
+		commit = f.local.Flush
+	}
+	return f.named("close", f.store("Close", commit))
 }
 
 func (f *File) release() {

@@ -5,8 +5,12 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
+
+	"github.com/iofwd/iofwd/client"
 
 	"github.com/iofwd/iofwd/client/collective"
 	"github.com/iofwd/iofwd/client/view"
@@ -213,4 +217,42 @@ func TestReadsPrefetchAlongTheAssignmentOnly(t *testing.T) {
 		}
 	}
 	c.all(closeFile)
+}
+
+func TestOtherCallsCannotUpsetASyncOrATruncation(t *testing.T) {
+	for name, placement := range placements {
+		t.Run(name, func(t *testing.T) {
+			c := newCluster(t, 2, 2, hoarding()).open(collective.Options{Placement: placement})
+			for round := range uint64(40) {
+				want := testbed.Noise(round, 3*page)
+				c.write(0, want, 0)
+				var busy sync.WaitGroup
+				var done atomic.Bool
+				busy.Go(func() { // which asks for the size, and makes pages migrate
+					for i := 0; !done.Load(); i++ {
+						_, _ = c.files[i/2%2].ReadAt(make([]byte, 4*page), 0)
+					}
+				})
+				c.all(syncFile)
+				testbed.Holds(t, c.path(), want)
+				c.all(func(_ int, f *collective.File) error { return f.Truncate(10) })
+				done.Store(true)
+				if busy.Wait(); testbed.Must(c.files[1].Size()) != 10 {
+					t.Fatal("the old size is back")
+				}
+			}
+			c.all(closeFile)
+		})
+	}
+}
+
+func TestAGroupDoesNotCloseBehind(t *testing.T) {
+	c, want := newCluster(t, 2, 1, hoarding()), testbed.Noise(1, 100*page)
+	for member := range c.clients {
+		c.clients[member] = testbed.Must(client.Dial(t.Context(), c.nodes[0].Addr(), client.WithKey(testbed.Key), client.WithCacheConfig(*hoarding()), client.WithCloseBehind()))
+		defer c.clients[member].Close()
+	}
+	c.open(collective.Options{}).write(0, want, 0)
+	c.all(closeFile)
+	testbed.Holds(t, c.path(), want)
 }

@@ -19,6 +19,8 @@ const (
 	maxMigrations = 16
 	// gatherBytes is the length of the runs that are gathered at close.
 	gatherBytes = 4 << 20
+	// maxGathered bounds the blocks that one member gathers.
+	maxGathered = 1 << 18
 )
 
 // home is the blocks that a member owns under first-touch placement. Owning one is apart
@@ -30,6 +32,7 @@ type home struct {
 	mu       sync.Mutex
 	lastUser map[int64]int             // by block
 	gathered map[int64]map[int][]int64 // others' dirty blocks at close, by run and by owner
+	listed   int                       // how many
 
 	session  uint64 // with the I/O node, when the file was opened
 	arriving chan struct{}
@@ -120,6 +123,9 @@ func (f *File) evictBelow(block, otherPset int64) error {
 
 // migrate brings a block here. A failure may have cost dirty bytes, so it stays for Sync.
 func (f *File) migrate(block int64) {
+	if !f.layout.has(block) {
+		return
+	}
 	locks, moved := lockSet{file: f}, false
 	owner, err := locks.take(block, true)
 	if err == nil && owner != f.group.Rank() {
@@ -150,19 +156,25 @@ func (f *File) fetch(block int64, owner int) (moved bool, err error) {
 	return true, cmp.Or(err, l.Err)
 }
 
+// leave takes a block from those at home, and reports whether it was one.
+func (h *home) leave(block int64) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	_, here := h.lastUser[block]
+	delete(h.lastUser, block)
+	return here
+}
+
 // yield gives a block to a member that holds its exclusive lock, by mail. The letter is
 // empty if the block stays.
 func (f *File) yield(from int, m *forward.Message) error {
-	if len(m.Args) < 3 || f.home == nil || m.Args[0] < 0 || m.Args[0] > zoidfs.MaxSize/f.layout.block {
+	if len(m.Args) < 3 || f.home == nil || !f.layout.has(m.Args[0]) || !f.home.leave(m.Args[0]) {
 		return group.ErrMalformed
 	}
 	h, block, tag, pset := f.home, m.Args[0], m.Args[1], m.Args[2]
 	h.leaving.Go(func() {
 		h.staying.Lock()
-		h.mu.Lock()
-		delete(h.lastUser, block)
-		h.mu.Unlock()
-		h.staying.Unlock()
+		h.staying.Unlock() //nolint:staticcheck // it waits for those who found the block at home
 
 		var l group.Letter
 		got, err := f.local.Yield(f.group.Context(), f.extentOf(block), maxExtents)
@@ -250,7 +262,8 @@ func (f *File) noteDirty(from int, m *forward.Message) error {
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for _, block := range m.Args {
+	for _, block := range m.Args[:min(len(m.Args), maxGathered-h.listed)] { // the others leave from where they are
+		h.listed++
 		run := block / max(gatherBytes/f.layout.block, 1)
 		if h.gathered[run] == nil {
 			h.gathered[run] = map[int][]int64{}

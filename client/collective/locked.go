@@ -10,7 +10,7 @@ import (
 // at one moment between its call and its return. That costs a lock for each block, and
 // the buffering of writes.
 func (f *File) SetAtomic(on bool) error {
-	return f.do("set atomic", func() error {
+	return f.exclusively("set atomic", func() error {
 		_ = f.behind.flush() // a failure stays for Sync
 		if err := f.channel.Agree("SetAtomic", []int64{flag(on)}, nil, "the members give different modes"); err != nil {
 			return err

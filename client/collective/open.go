@@ -124,6 +124,7 @@ func (f *File) open(mode uint32, opts Options) error {
 	if err == nil {
 		h := f.local.Handle()
 		_, err = binary.Decode(h[:], binary.BigEndian, identity)
+		f.ready.Store(true)
 	}
 	if err := main.Agree("Open", identity, err, "the members have opened different files"); err != nil {
 		return err
@@ -150,6 +151,8 @@ type layout struct {
 
 // deal returns the member that has a block, if so many of them take turns.
 func (l layout) deal(block int64, among int) int { return int(block%int64(among)) * l.members / among }
+
+func (l layout) has(block int64) bool { return block >= 0 && block <= zoidfs.MaxSize/l.block }
 
 func (l layout) owner(block int64) int { return l.deal(block, l.aggregators) }
 

@@ -104,7 +104,7 @@ static void advance(struct file *f, const struct buffer *b, int64_t done)
 	f->position += AS_NATIVE(true, false) && f->gapless && b->contiguous ? done : b->bytes;
 }
 
-static int move(struct file *f, const struct access *a, int64_t *done)
+static int move_locked(struct file *f, const struct access *a, int64_t *done)
 {
 	struct buffer b;
 	int64_t position = 0;
@@ -118,7 +118,6 @@ static int move(struct file *f, const struct access *a, int64_t *done)
 	if (class)
 		return class;
 
-	pthread_mutex_lock(&f->lock);
 	if (individual)
 		position = f->position;
 	united = united && a->kind & WRITING && f->several_agents && !f->atomic;
@@ -131,13 +130,22 @@ static int move(struct file *f, const struct access *a, int64_t *done)
 	if (!class && individual)
 		advance(f, &b, *done);
 	link_trim(&f->link);
-	pthread_mutex_unlock(&f->lock);
 
 	if (!(a->kind & COLLECTIVE))
 		return class;
 	if (!class && a->kind & WRITING && f->several_agents && !united) /* so that no later write can pass it */
 		class = file_call(f, (struct request){OP_FLUSH, {1}}, NULL);
 	return file_agree(f, class);
+}
+
+/* The lock is held over all of a collective call. Another thread's call in the midst of it could wait
+ * for a node that is waiting for this one. */
+static int move(struct file *f, const struct access *a, int64_t *done)
+{
+	pthread_mutex_lock(&f->lock);
+	int class = move_locked(f, a, done);
+	pthread_mutex_unlock(&f->lock);
+	return class;
 }
 
 static void set_status(MPI_Status *status, int64_t bytes)

@@ -34,6 +34,9 @@ int file_check(struct file *f, int error)
 	 * and have no room for a cause. */
 	bool expected = class == MPI_ERR_NO_SUCH_FILE || class == MPI_ERR_FILE_EXISTS || class == MPI_ERR_BAD_FILE;
 	if (error && !expected && error != f->told) {
+		for (char *c = f->link.text; *c; c++) /* a name in it must not drive the terminal */
+			if ((unsigned char)*c < ' ' || (unsigned char)*c > '~')
+				*c = '?';
 		fprintf(stderr, "iofwd: rank %d: %s\n", f->rank, f->link.text);
 		f->told = error;
 	}

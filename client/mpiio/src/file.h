@@ -29,7 +29,7 @@ struct file {
 	bool several_agents;
 	struct place place;
 
-	/* lock guards the rest. It is never held in a collective call of MPI's. */
+	/* lock guards the rest. It is recursive. */
 	pthread_mutex_t lock;
 	struct link link;
 	int told; /* the latest errno whose cause was printed */

@@ -31,7 +31,7 @@ static struct file *new_file(void)
 		f->etype = f->filetype = MPI_BYTE;
 		f->etype_size = 1;
 		f->gapless = true;
-		pthread_mutex_init(&f->lock, NULL);
+		f->lock = (pthread_mutex_t)PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
 	}
 	return f;
 }
@@ -93,12 +93,12 @@ static int reach(struct file *f, const char *name)
 	if (!f->place.path[0])
 		return MPI_ERR_BAD_FILE;
 	if (!f->place.agent[0])
-		return file_check(f, link_fail(&f->link, EIO, "%s needs an I/O node: give cnclient run the flag --ion", name));
+		return file_check(f, link_fail(&f->link, EIO, "a name that begins with iofwd: needs an I/O node; give cnclient run the flag --ion"));
 	int error = link_connect(&f->link, f->place.agent, f->place.owner);
 	if (!error || f->place.prefixed)
 		return file_check(f, error);
 	if (!atomic_flag_test_and_set(&warned))
-		fprintf(stderr, "iofwd: %s goes the slower way, through the mount: %s\n", name, f->link.text);
+		fprintf(stderr, "iofwd: MPI-IO goes the slower way, through the mount: %s\n", f->link.text);
 	return NOT_OURS;
 }
 
