@@ -14,10 +14,15 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
+	"os"
 	"strings"
 	"time"
+
+	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/config"
 
 	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/internal/keyfile"
@@ -69,15 +74,30 @@ func WithCloseBehind() Option { return func(o *options) { o.CloseBehind = true }
 // [slog.Default].
 func WithLogger(log *slog.Logger) Option { return func(o *options) { o.Logger = log } }
 
+// WithObserver has observe told of each call to the I/O node.
+func WithObserver(observe forward.Observer) Option { return func(o *options) { o.Observe = observe } }
+
 // Dial connects to an I/O node. Addresses is a comma-separated list of HOST:PORT
 // or unix:PATH: the pset's own node, then those to fail over to. If none accepts
 // the connection, Dial fails at once. The context governs only the dialling.
+//
+// If addresses is empty, it is $IOFWD_ION, or else what the configuration file has for this host.
 func Dial(ctx context.Context, addresses string, opts ...Option) (*Client, error) {
 	var o options
 	o.Cache, o.Logger = DefaultCache, slog.Default()
-	o.Addresses = strings.FieldsFunc(addresses, func(r rune) bool { return r == ',' })
+	o.Addresses = strings.FieldsFunc(cmp.Or(addresses, os.Getenv("IOFWD_ION")), func(r rune) bool { return r == ',' })
 	for _, apply := range opts {
 		apply(&o)
+	}
+	if len(o.Addresses) == 0 {
+		cluster, err := config.Load("")
+		if err == nil {
+			o.keyFile = cmp.Or(o.keyFile, os.Getenv("IOFWD_KEY"), cluster.Settings("client")["key"].Value)
+			o.Addresses, err = cluster.Addresses(config.Host(""))
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
 	if o.Key == nil {
 		var err error

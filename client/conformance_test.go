@@ -30,8 +30,11 @@ func serialUnix(t *testing.T, below zoidfs.FS) zoidfs.FS {
 	return testbed.Dial(t, testbed.Serve(t, below, opts).Addr())
 }
 
-func recovering(_ *testing.T, below zoidfs.FS) zoidfs.FS {
-	return recovery.New(below.(*forward.Client))
+func recovering(t *testing.T, below zoidfs.FS) zoidfs.FS {
+	address := testbed.Serve(t, below, forward.ServerOptions{}).Addr()
+	fsys := testbed.Must(recovery.Dial(t.Context(), forward.ClientOptions{Addresses: []string{address}, Key: testbed.Key}))
+	t.Cleanup(func() { testbed.OK(t, fsys.Close()) })
+	return fsys
 }
 
 func emulated(_ *testing.T, below zoidfs.FS) zoidfs.FS {
@@ -57,10 +60,10 @@ func TestEveryStackConforms(t *testing.T) {
 		"cache on direct":    {pvfs.Options{Direct: true}, []layer{cacheLayer(usual, false)}},
 		"forwarding":         {layers: []layer{tcp}},
 		"serial forwarding":  {layers: []layer{serialUnix}},
-		"level 2":            {layers: []layer{emulated, cacheLayer(usual, false), tcp, recovering}},
-		"level 1":            {layers: []layer{tcp, recovering, cacheLayer(usual, true)}},
-		"both levels":        {layers: []layer{cacheLayer(usual, false), tcp, recovering, cacheLayer(usual, true)}},
-		"both levels, small": {layers: []layer{cacheLayer(small, false), tcp, recovering, cacheLayer(small, true)}},
+		"level 2":            {layers: []layer{emulated, cacheLayer(usual, false), recovering}},
+		"level 1":            {layers: []layer{recovering, cacheLayer(usual, true)}},
+		"both levels":        {layers: []layer{cacheLayer(usual, false), recovering, cacheLayer(usual, true)}},
+		"both levels, small": {layers: []layer{cacheLayer(small, false), recovering, cacheLayer(small, true)}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -44,6 +44,12 @@ func parseAddress(s string) (network, address string, err error) {
 	return "tcp", net.JoinHostPort(host, port), nil
 }
 
+// CheckAddress reports what is wrong with an address, if anything.
+func CheckAddress(address string) error {
+	_, _, err := parseAddress(address)
+	return err
+}
+
 // listen takes over a unix socket only if it is one, and dead.
 func listen(s string) (net.Listener, error) {
 	network, address, err := parseAddress(s)

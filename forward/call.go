@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"syscall"
+	"time"
 
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -32,6 +34,7 @@ type call struct {
 	frame   []byte
 	vector  [][]byte
 	payload int
+	started time.Time     // if calls are observed
 	wake    chan struct{} // it has its credit, or its outcome
 
 	// Guarded by Client.mu.
@@ -141,6 +144,12 @@ func (c *Client) cutOff(k *call, farewell bool) {
 
 // start sends a new request.
 func (c *Client) start(ctx context.Context, k *call) error {
+	if err := c.sign(ctx, &k.req); err != nil {
+		return err
+	}
+	if c.opts.Observe != nil {
+		k.started = time.Now()
+	}
 	k.frame = k.codec.encode(&k.req)
 	if k.payload = 0; k.req.op != opRead {
 		k.payload = sizeOf(k.data)
@@ -148,6 +157,22 @@ func (c *Client) start(ctx context.Context, k *call) error {
 	c.mu.Lock()
 	k.id, k.room, k.cost = k.id+slots, k.req.room(), k.req.cost(len(k.frame)-prefixSize, k.payload)
 	return c.send(ctx, k)
+}
+
+// sign says for whom a request is made.
+func (c *Client) sign(ctx context.Context, req *request) error {
+	u := zoidfs.UserOf(ctx)
+	if u == nil && c.opts.UserOf != nil {
+		u = c.opts.UserOf(req.handle, req.op.mutates())
+	}
+	if u = cmp.Or(u, c.self); u == nil || c.peer {
+		return nil
+	}
+	if len(u.Groups) > zoidfs.MaxGroups {
+		return zoidfs.Errorf(syscall.EINVAL, "%d groups are more than the limit of %d", len(u.Groups), zoidfs.MaxGroups)
+	}
+	req.user, req.hasUser = zoidfs.User{UID: u.UID, GID: u.GID, Groups: append(req.user.Groups[:0], u.Groups...)}, true
+	return nil
 }
 
 // send sends a request when it may go. It is entered with c.mu held, and lets go
@@ -250,6 +275,9 @@ func (c *Client) await(ctx context.Context, k *call) error {
 			return ctx.Err()
 		}
 		if k.state == answered {
+			if c.opts.Observe != nil {
+				c.opts.Observe(k.req.op.String(), k.payload+k.rep.payload, time.Since(k.started))
+			}
 			return k.rep.fault.err()
 		}
 		c.mu.Lock()

@@ -30,6 +30,11 @@ type ClientOptions struct {
 	// Timeout is how long calls wait while no node answers. After that they
 	// fail with zoidfs.ErrUnreachable until one does.
 	Timeout time.Duration
+	// UserOf, if set, is asked for whom to make a call on a file when its context has no user. By
+	// default that is the user of the process, or of the key.
+	UserOf func(h zoidfs.Handle, writing bool) *zoidfs.User
+	// Observe, if set, is told of each call that is answered.
+	Observe Observer
 	// Logger hears when a node is lost and when one is found. It may be nil.
 	Logger *slog.Logger
 }
@@ -41,6 +46,8 @@ type ClientOptions struct {
 type Client struct {
 	opts ClientOptions
 	idle chan *call
+
+	self *zoidfs.User // nil with a user key
 
 	// Those of a Peer.
 	peer    bool
@@ -88,14 +95,15 @@ func newClient(opts ClientOptions) (*Client, error) {
 		return nil, fmt.Errorf("negative timeout %v", opts.Timeout)
 	}
 	for _, address := range opts.Addresses {
-		if _, _, err := parseAddress(address); err != nil {
+		if err := CheckAddress(address); err != nil {
 			return nil, err
 		}
 	}
 	if err := checkKey(opts.Key); err != nil {
 		return nil, err
 	}
-	return &Client{opts: opts, idle: make(chan *call, slots), changed: make(chan struct{})}, nil
+	self, err := ownUser(opts.Key)
+	return &Client{opts: opts, self: self, idle: make(chan *call, slots), changed: make(chan struct{})}, err
 }
 
 func (c *Client) dial(ctx context.Context) (failures error) {

@@ -40,7 +40,7 @@ var (
 		{op: opRename, at: someName, to: zoidfs.Name{Name: "to"}, flags: 1},
 		{op: opSymlink, at: someName, target: "t"},
 		{op: opReadDir, cookie: 1 << 63, limit: 2},
-		{op: opResize, size: 1},
+		{op: opResize, size: 1, user: zoidfs.User{UID: 1, GID: 2, Groups: []uint32{3}}, hasUser: true},
 		{op: opEvict, extent: zoidfs.Extent{Offset: 1, Length: 2}},
 		{op: opLock, lock: someLock},
 		{op: opMessage, verb: 1, args: []int64{-2, 3}, limit: 4, news: fault{5, "why"}},
@@ -187,7 +187,7 @@ func FuzzReply(f *testing.F) {
 }
 
 func FuzzHandshake(f *testing.F) {
-	for _, m := range []message{&hello{1, 2, clientID{3}, nonce{4}}, &challenge{1, nonce{2}}, &proof{1}, &welcome{proof{1}, 2, 3, "h"}, &refusal{"no", true}} {
+	for _, m := range []message{&hello{1, 2, clientID{3}, nonce{4}, "c", "n"}, &challenge{1, nonce{2}}, &proof{1}, &welcome{proof{1}, 2, 3, "h"}, &refusal{"no", true}} {
 		f.Add(header(m))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iofwd/iofwd/zoidfs"
+
 	"github.com/panjf2000/gnet/v2"
 
 	"github.com/iofwd/iofwd/internal/dlist"
@@ -35,6 +37,10 @@ type conn struct {
 	in         receiver
 	transcript transcript
 	client     clientID
+	name       string
+	key        []byte       // that the client must prove
+	keyUser    *zoidfs.User // for whom alone it speaks, if it is a user key
+	caller     caller
 	peer       *peer
 	session    *session
 	used       int    // credit of the requests that are not yet answered

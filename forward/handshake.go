@@ -10,6 +10,10 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -24,6 +28,7 @@ const (
 	magic = 0x696f6677640d0a00
 
 	maxHandshakeHeader = 1024
+	maxName            = 64 // of a client
 
 	// MinKey is the fewest bytes in a key.
 	MinKey = 16
@@ -48,6 +53,8 @@ type hello struct {
 	oldest, newest uint32
 	client         clientID
 	nonce          nonce
+	claim          string // of a user key
+	name           string // for people
 }
 
 func (m *hello) fields(c *codec) {
@@ -55,6 +62,8 @@ func (m *hello) fields(c *codec) {
 	unsigned(c, &m.newest)
 	c.fixed(m.client[:])
 	c.fixed(m.nonce[:])
+	c.text(&m.claim)
+	c.text(&m.name)
 }
 
 type challenge struct {
@@ -163,7 +172,7 @@ func greet(conn net.Conn, key []byte, id clientID) (welcome, error) {
 		ch challenge
 		w  welcome
 	)
-	opening := handshakeFrame(kindHello, &hello{oldestVersion, newestVersion, id, newNonce()})
+	opening := handshakeFrame(kindHello, &hello{oldestVersion, newestVersion, id, newNonce(), claimOf(key), ownName()})
 	t.add(opening[prefixSize:])
 	header, err := exchange(conn, opening, kindChallenge, &ch)
 	if err != nil {
@@ -182,6 +191,13 @@ func greet(conn net.Conn, key []byte, id clientID) (welcome, error) {
 	}
 	return w, checkLease(time.Duration(w.lease))
 }
+
+// ownName is the host, the program and the process id.
+var ownName = sync.OnceValue(func() string {
+	host, _ := os.Hostname() // it is only for people
+	host, _, _ = strings.Cut(host, ".")
+	return fmt.Sprintf("%.24s %.15s[%d]", host, filepath.Base(os.Args[0]), os.Getpid())
+})
 
 // exchange sends a frame and decodes the answer, whose header it returns.
 func exchange(conn net.Conn, frame []byte, want kind, answer message) ([]byte, error) {

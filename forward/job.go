@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/iofwd/iofwd/internal/bufpool"
 	"github.com/iofwd/iofwd/internal/dlist"
@@ -13,10 +14,12 @@ import (
 
 // A job is a request on the server, from its first byte to its reply.
 type job struct {
-	link dlist.Node[job]
-	conn *conn
-	id   uint64
-	cost int
+	link    dlist.Node[job]
+	conn    *conn
+	id      uint64
+	cost    int
+	ctx     context.Context // the session's lease, with the caller
+	arrived time.Time       // if calls are observed
 
 	codec codec
 	req   request
@@ -49,7 +52,7 @@ func (j *job) free() {
 	}
 	bufpool.Put(j.data)
 	bufpool.Put(j.out)
-	j.conn, j.data, j.out, j.vector, j.req.args = nil, nil, nil, [2][]byte{}, nil
+	j.conn, j.ctx, j.data, j.out, j.vector, j.req.args = nil, nil, nil, nil, [2][]byte{}, nil
 	// Storage that grew for a large request must not ride along with small ones,
 	// whose credit does not cover it.
 	if cap(j.req.io.Extents) <= 64 && j.codec.out.Cap() <= 1024 {
@@ -106,16 +109,31 @@ func (j *job) run(noWait bool) bool {
 	j.req.io.NoWait = noWait
 	err := session.lease.Err()
 	if err == nil {
-		err = j.call(session.lease, server, session.id)
+		err = j.call(j.ctx, server, session.id)
 	}
 	if noWait && errors.Is(err, zoidfs.ErrWouldBlock) {
 		return false
 	}
-	j.answer(err)
+	if j.answer(err); err == nil {
+		j.count()
+	}
+	if observe := server.opts.Observe; observe != nil {
+		observe(j.req.op.String(), len(j.payload())+j.rep.payload, time.Since(j.arrived))
+	}
 	if once {
 		last.id, last.header = j.id, append(last.header[:0], j.frame[prefixSize:]...)
 	}
 	return true
+}
+
+func (j *job) count() {
+	if j.req.op == opMessage {
+		return
+	}
+	for _, t := range [...]*traffic{&j.conn.server.traffic, &j.conn.session.traffic} {
+		t.read.Add(uint64(j.rep.payload))
+		t.written.Add(uint64(len(j.payload())))
+	}
 }
 
 func (j *job) answer(err error) {
@@ -162,17 +180,13 @@ func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
 		var n int64
 		if n, err = fsys.Read(ctx, req.handle, j.io(j.room())); err == nil {
 			rep.payload = int(n)
-			s.bytesRead.Add(uint64(n))
 		}
 	case opWrite:
 		if rep.receipt, err = fsys.Write(ctx, req.handle, j.io(j.payload())); err == nil {
 			rep.receipt.Verifier ^= salt
-			s.bytesWritten.Add(uint64(len(j.payload())))
 		}
 	case opAppend:
-		if rep.offset, err = fsys.Append(ctx, req.handle, j.payload()); err == nil {
-			s.bytesWritten.Add(uint64(len(j.payload())))
-		}
+		rep.offset, err = fsys.Append(ctx, req.handle, j.payload())
 	case opCommit:
 		req.span.Verifier ^= salt
 		err = fsys.Commit(ctx, req.handle, req.span)

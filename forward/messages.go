@@ -31,6 +31,18 @@ const (
 	opEvict
 )
 
+var opNames = [...]string{
+	"null", "getattr", "setattr", "lookup", "readlink", "read", "write", "commit", "create", "remove", "rename", "link",
+	"symlink", "mkdir", "readdir", "resize", "statfs", "append", "lock", "status", "drain", "message", "evict",
+}
+
+func (o op) String() string {
+	if int(o) < len(opNames) {
+		return opNames[o]
+	}
+	return "unknown"
+}
+
 // mutates reports whether doing the call late or twice could matter.
 func (o op) mutates() bool {
 	switch o {
@@ -62,13 +74,18 @@ type request struct {
 	flags  zoidfs.RenameFlags
 	isDir  bool
 
+	user    zoidfs.User
+	hasUser bool
+
 	verb uint8
 	args []int64
 	news fault
 }
 
-// reset empties r, keeping its storage for extents.
-func (r *request) reset(o op) { *r = request{op: o, io: zoidfs.IO{Extents: r.io.Extents[:0]}} }
+// reset empties r, keeping its storage for extents and groups.
+func (r *request) reset(o op) {
+	*r = request{op: o, io: zoidfs.IO{Extents: r.io.Extents[:0]}, user: zoidfs.User{Groups: r.user.Groups[:0]}}
+}
 
 // repeatable reports whether doing the call twice gives what doing it once
 // would, so that it can be sent to a node that knows nothing of the first time.
@@ -198,6 +215,16 @@ func (r *request) fields(c *codec) {
 		unsigned(c, &r.limit)
 		c.fault(&r.news)
 	case opStatus, opDrain:
+	}
+	if c.reading {
+		r.hasUser = c.count > 0
+	}
+	if r.hasUser {
+		c.record(func() {
+			unsigned(c, &r.user.UID)
+			unsigned(c, &r.user.GID)
+			list(c, &r.user.Groups, zoidfs.MaxGroups, "groups", unsigned)
+		})
 	}
 }
 

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"time"
@@ -147,7 +148,14 @@ func (c *conn) request(header []byte) error {
 	j := c.in.job
 	c.in.job = nil
 	c.server.requests.Add(1)
-	if err := j.parse(header); err != nil {
+	if c.server.opts.Observe != nil {
+		j.arrived = time.Now()
+	}
+	err := j.parse(header)
+	if err == nil {
+		j.ctx, err = c.identify(&j.req)
+	}
+	if err != nil {
 		j.answer(err)
 	} else if !c.peer.submit(j) {
 		return nil
@@ -172,10 +180,17 @@ func (c *conn) shakeHands(header []byte) error {
 			return fmt.Errorf("the client speaks protocol versions %d to %d, and the I/O node %d to %d",
 				h.oldest, h.newest, oldestVersion, newestVersion)
 		}
+		var err error
+		if c.key, err = c.expectKey(h.claim); err != nil {
+			return err
+		}
+		// Only the holder of the same key can resume a session.
+		digest := sha256.Sum256(append(h.client[:], h.claim...))
+		c.client, c.name = clientID(digest[:]), h.name[:min(len(h.name), maxName)]
 		frame := handshakeFrame(kindChallenge, &challenge{min(h.newest, newestVersion), newNonce()})
 		c.transcript.add(header)
 		c.transcript.add(frame[prefixSize:])
-		c.client, c.frames = h.client, append(c.frames, frame...)
+		c.frames = append(c.frames, frame...)
 		return nil
 
 	case got == kindProof && c.transcript != nil:
@@ -183,13 +198,13 @@ func (c *conn) shakeHands(header []byte) error {
 		if err := new(codec).decode(header, &p); err != nil {
 			return err
 		}
-		if !c.transcript.proves(p, s.opts.Key, "client") {
+		if !c.transcript.proves(p, c.key, "client") {
 			return ErrWrongKey
 		}
 		if err := s.attach(c); err != nil {
 			return err
 		}
-		w := welcome{c.transcript.prove(s.opts.Key, "server"), c.session.id, int64(s.opts.Lease), s.place}
+		w := welcome{c.transcript.prove(c.key, "server"), c.session.id, int64(s.opts.Lease), s.place}
 		c.transcript, c.frames = nil, append(c.frames, handshakeFrame(kindWelcome, &w)...)
 		return nil
 

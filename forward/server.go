@@ -34,7 +34,7 @@ type ServerOptions struct {
 	// Address is HOST:PORT or unix:PATH. Without a host the server listens on
 	// loopback, and without a port on DefaultPort.
 	Address string
-	// Key is the secret that clients must prove.
+	// Key is the secret that clients must prove, unless they have one that is derived from it.
 	Key []byte
 
 	// Workers is how many calls may wait for the FS at once. With 1 the server
@@ -52,12 +52,23 @@ type ServerOptions struct {
 	// call it.
 	Drain func(context.Context) error
 
+	// Admit, if set, returns the user as whom the calls of a client's user are made, which may be nil,
+	// or why they are refused. It must not block.
+	Admit func(*zoidfs.User) (*zoidfs.User, error)
+
+	// Observe, if set, is told of each call.
+	Observe Observer
+
 	// Handler, if set, answers the messages of peers.
 	Handler Handler
 
 	// Logger hears of clients that are turned away or lost. It may be nil.
 	Logger *slog.Logger
 }
+
+// An Observer is told the name of a call, the bytes of data that it moved and how long it took. It
+// must not block.
+type Observer func(call string, bytes int, took time.Duration)
 
 func checkLease(lease time.Duration) error {
 	if lease < 100*time.Millisecond || lease > time.Hour {
@@ -95,7 +106,8 @@ type Server struct {
 	running   sync.WaitGroup
 	closing   sync.Once
 
-	requests, repeats, bytesRead, bytesWritten, refused atomic.Uint64
+	requests, repeats, refused atomic.Uint64
+	traffic                    traffic
 
 	// mu comes before peer.mu, which comes before scheduler.mu.
 	mu        sync.Mutex
@@ -165,7 +177,7 @@ func (s *Server) Stats() ServerStats {
 	defer s.mu.Unlock()
 	return ServerStats{
 		Connections: len(s.conns), Sessions: len(s.peers), Requests: s.requests.Load(), Repeats: s.repeats.Load(),
-		BytesRead: s.bytesRead.Load(), BytesWritten: s.bytesWritten.Load(), Refused: s.refused.Load(),
+		BytesRead: s.traffic.read.Load(), BytesWritten: s.traffic.written.Load(), Refused: s.refused.Load(),
 	}
 }
 

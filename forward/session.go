@@ -1,11 +1,14 @@
 package forward
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -34,12 +37,57 @@ type session struct {
 	lease  *zoidfs.Lease
 	locked atomic.Bool // it has asked for a lock
 
+	name, address string
+	uid           atomic.Uint32 // of the latest caller
+	traffic       traffic
+	// These are guarded by Server.mu.
+	moved   uint64 // bytes, when Clients last looked
+	movedAt time.Time
+
 	// answers holds, by slot, the reply to the latest mutation. An entry belongs
 	// to the job in that slot.
 	answers [slots]struct {
 		id     uint64
 		header []byte
 	}
+}
+
+type traffic struct{ read, written atomic.Uint64 }
+
+// ClientStats describes one client's session.
+type ClientStats struct {
+	Name         string `json:"name"` // as the client gave it
+	Address      string `json:"address"`
+	UID          uint32 `json:"uid"` // of its latest call
+	BytesRead    uint64 `json:"read_bytes"`
+	BytesWritten uint64 `json:"written_bytes"`
+
+	// Lease is the one in the context of its calls.
+	Lease *zoidfs.Lease `json:"-"`
+}
+
+// Clients describes the live sessions, beginning with those that have moved data most lately.
+func (s *Server) Clients() []ClientStats {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var live []*session
+	now := time.Now()
+	for _, p := range s.peers {
+		if x := p.session; x.lease.Err() == nil {
+			if moved := x.traffic.read.Load() + x.traffic.written.Load(); moved != x.moved {
+				x.moved, x.movedAt = moved, now
+			}
+			live = append(live, x)
+		}
+	}
+	slices.SortFunc(live, func(a, b *session) int {
+		return cmp.Or(b.movedAt.Compare(a.movedAt), cmp.Compare(b.moved, a.moved), cmp.Compare(a.address, b.address))
+	})
+	clients := make([]ClientStats, len(live))
+	for i, x := range live {
+		clients[i] = ClientStats{x.name, x.address, x.uid.Load(), x.traffic.read.Load(), x.traffic.written.Load(), x.lease}
+	}
+	return clients
 }
 
 // attach makes c its client's connection, in the same session if that is alive.
@@ -62,7 +110,7 @@ func (s *Server) attach(c *conn) error {
 	}
 	s.scheduler.restart(&p.queue)
 	if p.session == nil || p.session.lease.Err() != nil {
-		p.session = &session{id: rand.Uint64() | 1, lease: zoidfs.NewLease(s.opts.Lease)}
+		p.session = &session{id: rand.Uint64() | 1, lease: zoidfs.NewLease(s.opts.Lease), name: c.name, address: c.remote}
 	}
 	p.conn, c.peer, c.session = c, p, p.session
 	c.link.Remove()

@@ -15,10 +15,9 @@ import (
 // every range that a client can lock.
 const appendLockByte = zoidfs.MaxSize + 1
 
-// Append implements [zoidfs.FS]. Most network file systems emulate O_APPEND from
-// a cached size, so there it holds a lock from before it reads the size until
-// the bytes are synced.
-func (b *Backend) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64, error) {
+// append holds a lock from before it reads the size until the bytes are synced, since
+// most network file systems emulate O_APPEND from a cached size.
+func (b *Backend) append(ctx context.Context, h zoidfs.Handle, data []byte) (int64, error) {
 	if err := zoidfs.CheckAppend(data); err != nil {
 		return 0, err
 	}

@@ -10,17 +10,13 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// GetAttr implements [zoidfs.FS].
-func (b *Backend) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
+func (b *Backend) stat(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
 	if err := ctx.Err(); err != nil {
 		return zoidfs.Attr{}, err
 	}
 	flags := 0
 	if check&zoidfs.Revalidate != 0 {
 		flags = unix.AT_STATX_FORCE_SYNC
-		if err := b.refresh(h); err != nil {
-			return zoidfs.Attr{}, err
-		}
 	}
 	d, err := b.acquire(h, forPath)
 	if err != nil {
@@ -35,7 +31,7 @@ func (b *Backend) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Che
 		access |= unix.W_OK
 	}
 	if access != 0 && d.format != unix.S_IFLNK {
-		if err := retry(func() error { return unix.Access(procPath(d.fd), access) }); err != nil {
+		if err := retry(func() error { return unix.Faccessat(unix.AT_FDCWD, procPath(d.fd), access, unix.AT_EACCESS) }); err != nil {
 			return zoidfs.Attr{}, err
 		}
 	}
@@ -54,8 +50,7 @@ func (d *descriptor) attr(flags int) (zoidfs.Attr, error) {
 	}
 }
 
-// SetAttr implements [zoidfs.FS].
-func (b *Backend) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (zoidfs.Attr, error) {
+func (b *Backend) setAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (zoidfs.Attr, error) {
 	d, err := b.acquire(h, forPath)
 	if err != nil {
 		return zoidfs.Attr{}, err

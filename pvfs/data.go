@@ -1,6 +1,7 @@
 package pvfs
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"sync"
@@ -130,13 +131,16 @@ func (b *Backend) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (z
 	b.mu.Lock()
 	first := b.ledger.Next()
 	b.mu.Unlock()
-	eachRun(req, func(run zoidfs.Extent, bufs [][]byte) bool {
-		if direct != nil {
-			err = writeDirect(ctx, direct.fd, d.fd, run, bufs)
-		} else {
-			err = writeRun(ctx, d.fd, run, bufs)
-		}
-		return err == nil
+	err = b.as(cmp.Or(zoidfs.UserOf(ctx), d.writer.Load()), func() (err error) {
+		eachRun(req, func(run zoidfs.Extent, bufs [][]byte) bool {
+			if direct != nil {
+				err = writeDirect(ctx, direct.fd, d.fd, run, bufs)
+			} else {
+				err = writeRun(ctx, d.fd, run, bufs)
+			}
+			return err == nil
+		})
+		return err
 	})
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -160,7 +164,8 @@ func (b *Backend) Resize(ctx context.Context, h zoidfs.Handle, size int64) error
 	// Nobody would do it again if this machine crashed, and a local file system
 	// would forget it: the old tail would be back behind newly committed bytes.
 	before, _ := d.attr(unix.AT_STATX_DONT_SYNC)
-	if err := mutate(ctx, func() error { return unix.Ftruncate(d.fd, size) }); err != nil || before.Size == size || !b.isLocal(d) {
+	err = b.as(zoidfs.UserOf(ctx), func() error { return mutate(ctx, func() error { return unix.Ftruncate(d.fd, size) }) })
+	if err != nil || before.Size == size || !b.isLocal(d) {
 		return err
 	}
 	return b.sync(d)

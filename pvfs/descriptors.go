@@ -51,6 +51,10 @@ type descriptor struct {
 	opened  time.Time
 	checked atomic.Int64 // since then; see isStillExported
 
+	// writer is who last pinned it. A cache's write-backs have no user, and root's would pass
+	// quotas and leave set-id bits alone.
+	writer atomic.Pointer[zoidfs.User]
+
 	// appending holds a token during an append, since the file system's lock
 	// does not tell this node's appenders apart.
 	appending chan struct{}
@@ -275,11 +279,12 @@ func (b *Backend) unhold(d *descriptor) bool {
 }
 
 // Pin implements [zoidfs.Pinner] by keeping the file open for writing.
-func (b *Backend) Pin(_ context.Context, h zoidfs.Handle) (func(), error) {
+func (b *Backend) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
 	d, err := b.acquire(h, forWrite)
 	if err != nil {
 		return nil, err
 	}
+	d.writer.Store(zoidfs.UserOf(ctx))
 	return func() {
 		if b.unhold(d) {
 			go closeFD(d.fd) // freeing a removed file's blocks can take long

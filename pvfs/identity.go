@@ -39,7 +39,7 @@ func (b *Backend) identify(fd int, name string, flags int) (zoidfs.Attr, error) 
 	if err := statx(fd, flags, &st); err != nil {
 		return zoidfs.Attr{}, err
 	}
-	id := make([]byte, 0, 192)
+	id := make([]byte, 0, 256)
 	id = binary.BigEndian.AppendUint16(id, st.Mode&unix.S_IFMT)
 	// The root's device number differs from node to node, so it is left out.
 	dev := deviceOf(&st)
@@ -62,7 +62,7 @@ func (b *Backend) identify(fd int, name string, flags int) (zoidfs.Attr, error) 
 	}
 
 	var h zoidfs.Handle
-	digest := sha256.Sum256(id)
+	digest := sha256.Sum256(append(binary.BigEndian.AppendUint64(id, st.Ino), b.opts.Secret...))
 	binary.BigEndian.PutUint64(h[:], st.Ino)
 	copy(h[8:], digest[:])
 	return attrOf(h, &st), nil

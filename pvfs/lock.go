@@ -58,7 +58,7 @@ func (b *Backend) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (
 	if !lock.Test {
 		b.syncWrites(h)
 	}
-	holder, err := b.holder(lockKey{zoidfs.LeaseOf(ctx), lock.Owner, h, lock.Flock}, lock.Type != zoidfs.Unlock)
+	holder, err := b.holder(ctx, lockKey{zoidfs.LeaseOf(ctx), lock.Owner, h, lock.Flock}, lock.Type != zoidfs.Unlock)
 	if holder == nil {
 		return zoidfs.Lock{}, err
 	}
@@ -80,7 +80,7 @@ func (b *Backend) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (
 
 // holder returns the key's holder, locked. If there is none it makes one or
 // returns nil, as create says.
-func (b *Backend) holder(key lockKey, create bool) (*lockHolder, error) {
+func (b *Backend) holder(ctx context.Context, key lockKey, create bool) (*lockHolder, error) {
 	t := &b.locks
 	for {
 		t.mu.Lock()
@@ -109,7 +109,8 @@ func (b *Backend) holder(key lockKey, create bool) (*lockHolder, error) {
 	t.mu.Unlock()
 
 	var err error
-	if holder.fd, err = b.openForLocks(key); err != nil {
+	if holder.fd, err = asCaller(ctx, b, func() (int, error) { return b.openForLocks(key) }, key.handle); err != nil {
+		holder.fd = -1
 		t.close(holder)
 		holder.mu.Unlock()
 		return nil, err

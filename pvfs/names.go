@@ -27,9 +27,8 @@ func (b *Backend) look(dir *descriptor, name string, flags int) (zoidfs.Attr, er
 	return attr, err
 }
 
-// Lookup implements [zoidfs.FS].
-func (b *Backend) Lookup(ctx context.Context, from zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
-	if err := errors.Join(zoidfs.CheckWalk(names), ctx.Err()); err != nil {
+func (b *Backend) lookup(ctx context.Context, from zoidfs.Handle, names []string) ([]zoidfs.Attr, error) {
+	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
 	attrs := make([]zoidfs.Attr, 0, len(names))
@@ -59,8 +58,7 @@ func (b *Backend) Lookup(ctx context.Context, from zoidfs.Handle, names ...strin
 	return attrs, nil
 }
 
-// Create implements [zoidfs.FS].
-func (b *Backend) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
+func (b *Backend) create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
 	dir, err := b.enter(at)
 	if err != nil {
 		return zoidfs.Attr{}, false, err
@@ -142,11 +140,13 @@ func (b *Backend) make(ctx context.Context, at zoidfs.Name, token uint32, call f
 		return zoidfs.Attr{}, err
 	}
 	defer b.release(dir)
-	if err := mutate(ctx, func() error { return call(dir.fd) }); err != nil {
-		return zoidfs.Attr{}, err
-	}
-	stamp(dir.fd, at.Name, unix.AT_SYMLINK_NOFOLLOW, token)
-	return b.look(dir, at.Name, 0)
+	return asCaller(ctx, b, func() (zoidfs.Attr, error) {
+		if err := mutate(ctx, func() error { return call(dir.fd) }); err != nil {
+			return zoidfs.Attr{}, err
+		}
+		stamp(dir.fd, at.Name, unix.AT_SYMLINK_NOFOLLOW, token)
+		return b.look(dir, at.Name, 0)
+	})
 }
 
 // Mkdir implements [zoidfs.FS].
@@ -172,8 +172,7 @@ func (b *Backend) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zo
 	return b.make(ctx, at, 0, func(dir int) error { return link(d.fd, dir, at.Name) })
 }
 
-// Remove implements [zoidfs.FS].
-func (b *Backend) Remove(ctx context.Context, at zoidfs.Name, isDir bool) (zoidfs.Unlinked, error) {
+func (b *Backend) remove(ctx context.Context, at zoidfs.Name, isDir bool) (zoidfs.Unlinked, error) {
 	dir, err := b.enter(at)
 	if err != nil {
 		return zoidfs.Unlinked{}, err
@@ -213,8 +212,7 @@ func (b *Backend) unlink(ctx context.Context, at zoidfs.Name, victim *zoidfs.Att
 	return u, nil
 }
 
-// Rename implements [zoidfs.FS].
-func (b *Backend) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.RenameFlags) (zoidfs.Handle, zoidfs.Unlinked, error) {
+func (b *Backend) rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.RenameFlags) (zoidfs.Handle, zoidfs.Unlinked, error) {
 	fail := func(err error) (zoidfs.Handle, zoidfs.Unlinked, error) {
 		return zoidfs.Handle{}, zoidfs.Unlinked{}, err
 	}

@@ -37,11 +37,18 @@ type Options struct {
 	MaxDescriptors int
 	// MaxHandles bounds the handles that are remembered (131,072).
 	MaxHandles int
+
+	// Impersonate makes each call as the user in its context, which takes root.
+	Impersonate bool
+	// Secret goes into every handle, so that nobody without it can guess one. I/O nodes that stand in
+	// for each other need the same.
+	Secret []byte
 }
 
 // A Backend exports a directory.
 type Backend struct {
 	opts    Options
+	self    *zoidfs.User // if it impersonates
 	root    *descriptor
 	rootDev uint64
 	rootIno uint64
@@ -87,7 +94,10 @@ func Open(root string, opts Options) (*Backend, error) {
 		fds:    descriptorCache{open: map[descriptorKey]*descriptor{}},
 		ledger: ledger.New(),
 	}
-	if err := b.probe(); err != nil {
+	if err = b.probe(); err == nil && opts.Impersonate {
+		b.self, err = processUser()
+	}
+	if err != nil {
 		closeFD(fd)
 		return nil, fmt.Errorf("cannot export %s: %w", root, err)
 	}

@@ -13,8 +13,7 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// ReadDir implements [zoidfs.FS]. Cookies are the file system's own offsets.
-func (b *Backend) ReadDir(ctx context.Context, h zoidfs.Handle, cookie uint64, limit int) ([]zoidfs.DirEntry, bool, error) {
+func (b *Backend) readDir(ctx context.Context, h zoidfs.Handle, cookie uint64, limit int) ([]zoidfs.DirEntry, bool, error) {
 	if limit < 1 {
 		return nil, false, zoidfs.Errorf(unix.EINVAL, "a listing needs room for at least one entry")
 	}
@@ -50,7 +49,7 @@ func (b *Backend) ReadDir(ctx context.Context, h zoidfs.Handle, cookie uint64, l
 		}
 	}
 	if len(entries) == 0 && !end { // all were removed meanwhile, and the caller needs a cookie
-		return b.ReadDir(ctx, h, listed[len(listed)-1].Cookie, limit)
+		return b.readDir(ctx, h, listed[len(listed)-1].Cookie, limit)
 	}
 	return entries, end, nil
 }

@@ -19,7 +19,8 @@ type IO struct {
 	// Reader tells concurrent readers of a file apart, so that a cache can
 	// find the pattern of each.
 	Reader uint64
-	// Hint declares the reader's pattern instead.
+	// Hint declares the reader's pattern instead. On a write it says that no
+	// other node will write the rest of those blocks.
 	Hint Hint
 
 	// NoWait makes the call fail with ErrWouldBlock rather than wait for

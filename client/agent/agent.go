@@ -12,6 +12,8 @@ package agent
 import (
 	"cmp"
 	"context"
+	"crypto/hmac"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"maps"
@@ -33,12 +35,15 @@ import (
 
 // Options tune an agent.
 type Options struct {
-	// GroupListen is the HOST or HOST:PORT at which it listens for other agents, once a
+	// GroupListen is the HOST at which it listens for other agents, once a
 	// file is shared with one. By default it is a free port on the interface that leads
 	// to the I/O node.
 	GroupListen string
 	// GroupTimeout is how long another agent may be silent (1 minute).
 	GroupTimeout time.Duration
+	// AllowOther serves other users too, each as themselves, if the client is root's and has the
+	// site key.
+	AllowOther bool
 	// Transient makes it Idle when the last of those who have used it has gone.
 	Transient bool
 }
@@ -58,10 +63,10 @@ type Agent struct {
 	closed    bool
 	listeners []*net.UnixListener
 	conns     map[*conn]struct{}
-	openings  map[int64]*opening // by the token that their ranks share
+	openings  map[openingKey]*opening
 	backlogs  map[zoidfs.Handle]*backlog
-	endpoint  *group.Endpoint
-	untold    error // the first failure that no rank was left to hear of
+	endpoints map[uint32]*group.Endpoint // by user
+	untold    error                      // the first failure that no rank was left to hear of
 }
 
 type counters struct{ opens, ringBytes, bulkBytes, readBytes atomic.Uint64 }
@@ -81,7 +86,8 @@ type Status struct {
 func New(c *client.Client, opts Options) *Agent {
 	return &Agent{
 		client: c, stack: (*stack.Stack)(c), opts: opts, id: rand.Int64() | 1, idle: make(chan struct{}),
-		conns: map[*conn]struct{}{}, openings: map[int64]*opening{}, backlogs: map[zoidfs.Handle]*backlog{},
+		conns: map[*conn]struct{}{}, openings: map[openingKey]*opening{}, endpoints: map[uint32]*group.Endpoint{},
+		backlogs: map[zoidfs.Handle]*backlog{},
 	}
 }
 
@@ -107,10 +113,14 @@ func (a *Agent) Serve(l *net.UnixListener) {
 }
 
 func (a *Agent) admit(socket *net.UnixConn) {
-	c := &conn{agent: a, socket: socket}
-	peer, err := credentials(socket)
-	if err == nil && int(peer.Uid) != os.Geteuid() && peer.Uid != 0 {
-		err = zoidfs.Errorf(syscall.EACCES, "the agent serves user %d, not %d", os.Geteuid(), peer.Uid)
+	c := &conn{agent: a, socket: socket, ctx: context.Background()}
+	peer, pid, err := credentials(socket)
+	switch c.uid = uint32(os.Geteuid()); {
+	case err != nil:
+	case a.stack.SpeaksForAll() && (a.opts.AllowOther || peer.UID == 0):
+		c.uid, c.ctx = peer.UID, zoidfs.WithUser(c.ctx, peer)
+	case peer.UID != c.uid && peer.UID != 0:
+		err = zoidfs.Errorf(syscall.EACCES, "the agent serves user %d, not %d", c.uid, peer.UID)
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -121,7 +131,7 @@ func (a *Agent) admit(socket *net.UnixConn) {
 		_ = socket.Close()
 		return
 	}
-	c.pid = peer.Pid
+	c.pid = pid
 	a.conns[c] = struct{}{}
 	a.serving.Go(c.serve)
 }
@@ -211,20 +221,37 @@ func (a *Agent) Close() error {
 	}
 	a.mu.Unlock()
 	a.serving.Wait()
-	if a.endpoint == nil {
-		return a.takeUntold()
+	err := a.takeUntold()
+	for _, e := range a.endpoints {
+		err = cmp.Or(err, e.Close())
 	}
-	return cmp.Or(a.takeUntold(), a.endpoint.Close())
+	return err
+}
+
+// Health says why ranks would have to wait, if they would.
+func (a *Agent) Health() error {
+	if node, _ := a.stack.Node(); node == "" {
+		return errors.New("no I/O node is connected")
+	}
+	return nil
 }
 
 // newGroup returns a group that is yet to be formed. The caller holds a.mu.
-func (a *Agent) newGroup() (*group.Group, error) {
-	if a.endpoint == nil {
-		var err error
-		address := group.AnyPort(cmp.Or(a.opts.GroupListen, a.stack.LocalHost()))
-		if a.endpoint, err = group.Listen(address, a.stack.Key(), a.opts.GroupTimeout); err != nil {
+func (a *Agent) newGroup(c *conn) (*group.Group, error) {
+	if a.endpoints[c.uid] == nil {
+		// A rank says whom its agent is to call, and could relay the proof to anybody who has the same
+		// key. So an agent of many users proves to others only a key that is good for that one's groups.
+		key := a.stack.Key()
+		if c.uid != uint32(os.Geteuid()) {
+			mac := hmac.New(sha256.New, key)
+			fmt.Fprint(mac, "iofwd agents of user ", c.uid)
+			key = mac.Sum(nil)
+		}
+		e, err := group.Listen(group.AnyPort(cmp.Or(a.opts.GroupListen, a.stack.LocalHost())), key, a.opts.GroupTimeout)
+		if err != nil {
 			return nil, fmt.Errorf("cannot listen for other agents: %w", err)
 		}
+		a.endpoints[c.uid] = e
 	}
-	return a.endpoint.NewGroup(), nil
+	return a.endpoints[c.uid].NewGroup(c.ctx), nil
 }

@@ -1,7 +1,6 @@
 package agent
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"net"
@@ -19,21 +18,14 @@ type conn struct {
 	agent  *Agent
 	socket *net.UnixConn
 	pid    int32
+	uid    uint32          // as whom it is served
+	ctx    context.Context // of its calls
 	bulk   memory
 	passed int // the descriptor that came with the request, or -1
 
 	leaving atomic.Bool
 	opening *opening
 	file    *rankFile // once it is open
-}
-
-func credentials(socket *net.UnixConn) (peer *unix.Ucred, err error) {
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
-	lost := raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
-	return peer, cmp.Or(lost, err)
 }
 
 func (c *conn) serve() {
@@ -139,7 +131,7 @@ func (c *conn) do(req *request) (r result, err error) {
 	case opDelete:
 		var path []byte
 		if path, err = c.bulk.first(req.Args[0]); err == nil {
-			err = a.remove(string(path))
+			err = c.remove(string(path))
 		}
 	case opStatus:
 		r.text = a.statusText()
@@ -156,12 +148,15 @@ func (c *conn) do(req *request) (r result, err error) {
 	return r, err
 }
 
-func (a *Agent) remove(path string) error {
-	info, err := a.client.Lstat(context.Background(), path)
-	if err == nil && info.IsDir() {
+func (c *conn) remove(path string) error {
+	info, err := c.agent.client.Lstat(c.ctx, path)
+	if err != nil {
+		return err
+	}
+	if info.IsDir() {
 		return syscall.EISDIR
 	}
-	return cmp.Or(err, a.client.Remove(context.Background(), path))
+	return c.agent.client.Remove(c.ctx, path)
 }
 
 // detach ends the rank's part in its opening, whether it has closed the file or not.

@@ -21,7 +21,7 @@ const orphanTime = 10 * time.Second
 // An opening is one MPI_File_open, as the ranks on this node share it.
 type opening struct {
 	agent *Agent
-	token int64
+	key   openingKey
 	group *group.Group
 	conns int // guarded by Agent.mu
 
@@ -40,6 +40,12 @@ type opening struct {
 	through bool
 }
 
+// An openingKey has the token that the ranks share.
+type openingKey struct {
+	uid   uint32
+	token int64
+}
+
 // A meeting is one collective call. The last rank to come starts it for all.
 type meeting struct {
 	op       op
@@ -50,8 +56,9 @@ type meeting struct {
 
 // enter makes c a rank of the opening with that token.
 func (c *conn) enter(token int64, shared bool) (err error) {
+	key := openingKey{c.uid, token}
 	if c.opening != nil {
-		if c.opening.token != token || c.file != nil {
+		if c.opening.key != key || c.file != nil {
 			return errMalformed
 		}
 		return nil
@@ -59,15 +66,15 @@ func (c *conn) enter(token int64, shared bool) (err error) {
 	a := c.agent
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	o := a.openings[token]
+	o := a.openings[key]
 	if o == nil {
-		o = &opening{agent: a, token: token, group: group.Alone(), rings: map[*ring]struct{}{}}
+		o = &opening{agent: a, key: key, group: group.Alone(c.ctx), rings: map[*ring]struct{}{}}
 		if shared {
-			if o.group, err = a.newGroup(); err != nil {
+			if o.group, err = a.newGroup(c); err != nil {
 				return err
 			}
 		}
-		a.openings[token] = o
+		a.openings[key] = o
 	}
 	o.conns++
 	c.opening = o
@@ -244,7 +251,7 @@ func (o *opening) depart(c *conn) {
 	o.conns--
 	last := o.conns == 0
 	if last {
-		delete(a.openings, o.token)
+		delete(a.openings, o.key)
 	}
 	a.mu.Unlock()
 	if !last {

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/json"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -52,6 +54,28 @@ func List() ([]string, error) {
 	return slices.Compact(names), err
 }
 
+// credentials returns who is at the other end, as the kernel saw them connect.
+func credentials(socket *net.UnixConn) (u *zoidfs.User, pid int32, err error) {
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return nil, 0, err
+	}
+	lost := raw.Control(func(fd uintptr) {
+		var peer *unix.Ucred
+		if peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err != nil {
+			return
+		}
+		groups := make([]uint32, zoidfs.MaxGroups)
+		size := uint32(4 * len(groups))
+		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, fd, unix.SOL_SOCKET, unix.SO_PEERGROUPS, uintptr(unsafe.Pointer(&groups[0])), uintptr(unsafe.Pointer(&size)), 0)
+		if errno != 0 { // with too many, or before Linux 4.13, it has none
+			size = 0
+		}
+		u, pid = &zoidfs.User{UID: peer.Uid, GID: peer.Gid, Groups: slices.Clone(groups[:size/4])}, peer.Pid
+	})
+	return u, pid, cmp.Or(lost, err)
+}
+
 // A Conn is a connection to an agent from a program other than a rank. A transient agent stays
 // for as long as it is open.
 type Conn struct {
@@ -61,16 +85,16 @@ type Conn struct {
 // ErrGone says that an agent has ended.
 var ErrGone = zoidfs.Errorf(syscall.ECONNRESET, "the agent has ended")
 
-// Dial connects to an agent of this user, or of any if that is root.
+// Dial connects to an agent of this user or of root. Root may connect to anybody's.
 func Dial(name string) (*Conn, error) {
 	socket, err := net.DialUnix("unixpacket", nil, address(name))
 	if err != nil {
 		return nil, err
 	}
 	c := &Conn{socket: socket}
-	peer, err := credentials(socket)
-	if me := os.Geteuid(); err == nil && int(peer.Uid) != me && (me != 0 || strings.HasPrefix(name, namePrefix+"0-")) {
-		err = zoidfs.Errorf(syscall.EACCES, "the socket %s belongs to user %d", name, peer.Uid)
+	peer, _, err := credentials(socket)
+	if me := os.Geteuid(); err == nil && int(peer.UID) != me && peer.UID != 0 && (me != 0 || strings.HasPrefix(name, namePrefix+"0-")) {
+		err = zoidfs.Errorf(syscall.EACCES, "the socket %s belongs to user %d", name, peer.UID)
 	}
 	if err == nil {
 		_, err = c.call(opHello, version)

@@ -45,7 +45,7 @@ func (fs *fileSystem) ReadDir(cancel <-chan struct{}, in *fuse.ReadIn, out *fuse
 		d.cookie, d.end = 0, false
 	}
 	for !d.end && uint64(len(d.entries)) <= max(in.Offset, 2) {
-		if err := patiently(cancel, &in.Caller, func(ctx context.Context) error { return fs.listMore(ctx, n, d) }); err != nil {
+		if err := patiently(cancel, &in.Caller, func(ctx context.Context) error { return fs.listMore(fs.as(ctx, &in.Caller), n, d) }); err != nil {
 			return fs.status("readdir", in.NodeId, err)
 		}
 	}

@@ -34,7 +34,7 @@ func (fs *fileSystem) file(id uint64) *openFile {
 func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	n := fs.node(in.NodeId)
 	return fs.status("open", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
-		f, attr, err := fs.stack.Open(ctx, n.handle, int(in.Flags))
+		f, attr, err := fs.stack.Open(fs.as(ctx, &in.Caller), n.handle, int(in.Flags))
 		if err == nil {
 			fs.admit(&openFile{File: f, node: n, flags: in.Flags, opener: in.Pid}, &attr, out)
 		}
@@ -43,7 +43,7 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 }
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	ctx := context.Background()
+	ctx := fs.of(&in.InHeader)
 	var f *stack.File
 	attr, created, err := fs.create(&in.InHeader, name, in.Mode, in.Flags&syscall.O_EXCL != 0)
 	switch {
@@ -134,8 +134,8 @@ func (fs *fileSystem) write(cancel <-chan struct{}, f *openFile, in *fuse.WriteI
 	return err
 }
 
-// clearSetID does what a write by an ordinary user does. Unless the I/O node runs
-// as root the back end does it too, so a refusal here is no harm.
+// clearSetID does what a write by an ordinary user does. The back end does it too, at the
+// write-back, so a refusal here is no harm.
 func (fs *fileSystem) clearSetID(n *node) {
 	mode := n.lastTold().Mode & 0o7777
 	safe := mode &^ syscall.S_ISUID

@@ -1,11 +1,9 @@
 package mount
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -35,6 +33,7 @@ type fileSystem struct {
 	kernel     kernel
 	mapsDirect bool // it can map files that bypass its pages shared (Linux 6.6)
 	retries    retries
+	callers    *callers
 	ranks      mpiRanks
 
 	accepting sync.RWMutex
@@ -74,7 +73,7 @@ func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), stack: s, fs: s.FS(), lastID: root.id,
 		nodes: map[uint64]*node{root.id: root}, byHandle: map[zoidfs.Handle]*node{root.handle: root},
 		files: map[uint64]*openFile{}, dirs: map[uint64]*openDir{}, retries: retries{since: map[uint32]time.Time{}},
-		ranks: mpiRanks{asked: map[uint32]time.Time{}},
+		callers: newCallers(), ranks: mpiRanks{asked: map[uint32]time.Time{}},
 	}
 	fs.describe(root, rootAttr, new(fuse.Attr))
 	return fs
@@ -219,9 +218,7 @@ func patiently(cancel <-chan struct{}, caller *fuse.Caller, do func(context.Cont
 // isDying reports whether SIGKILL is pending for a thread, which is how the
 // kernel carries out any fatal signal.
 func isDying(tid uint32) bool {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", tid))
-	_, field, _ := bytes.Cut(status, []byte("\nSigPnd:"))
 	var pending uint64
-	_, err := fmt.Sscanf(string(field), "%x", &pending)
+	_, err := fmt.Sscanf(string(statusField(tid, "SigPnd")), "%x", &pending)
 	return err == nil && pending&(1<<(syscall.SIGKILL-1)) != 0
 }

@@ -17,6 +17,7 @@ import (
 
 func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	return fs.status("lookup", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
+		ctx = fs.as(ctx, &in.Caller)
 		for tries := 0; ; tries++ {
 			attrs, err := fs.fs.Lookup(ctx, fs.node(in.NodeId).handle, name)
 			if err != nil {
@@ -39,6 +40,7 @@ func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name str
 func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n := fs.node(in.NodeId)
 	return fs.status("getattr", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
+		ctx = fs.as(ctx, &in.Caller)
 		attr, err := fs.fs.GetAttr(ctx, n.handle, 0)
 		if err == nil {
 			out.SetTimeout(n.attrTime())
@@ -52,7 +54,7 @@ func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 }
 
 func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
-	ctx, n, set := context.Background(), fs.node(in.NodeId), changesOf(in)
+	ctx, n, set := fs.of(&in.InHeader), fs.node(in.NodeId), changesOf(in)
 	var attr zoidfs.Attr
 	var err error
 	size, resizing := in.GetSize()
@@ -69,7 +71,12 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	}
 	if err == nil && set.Fields != 0 {
 		attr, err = fs.fs.SetAttr(ctx, n.handle, set)
-	} else if err == nil {
+	}
+	// Before a user changes another's file, the kernel clears its set-id bits in that user's name. The back
+	// end refuses that, but does the same by itself.
+	old := n.lastTold().Mode
+	clearing := errors.Is(err, syscall.EPERM) && set.Fields == zoidfs.SetMode && old&0o6000 != 0 && set.Mode&^old == 0 && (old^set.Mode)&0o1777 == 0
+	if clearing || err == nil && set.Fields == 0 {
 		attr, err = fs.fs.GetAttr(ctx, n.handle, 0)
 	}
 	if err != nil {
@@ -103,34 +110,9 @@ func changesOf(in *fuse.SetAttrIn) zoidfs.SetAttr {
 	return set
 }
 
-// give hands a new file, which has no set-id bits of the caller's choosing yet, to
-// the caller. The I/O node makes files as its own user, and can give them away
-// only if that is root.
-func (fs *fileSystem) give(in *fuse.InHeader, attr *zoidfs.Attr, setID uint32) {
-	set := zoidfs.SetAttr{UID: in.Uid, GID: in.Gid, Mode: attr.Mode&0o7777 | setID}
-	if attr.UID != in.Uid {
-		if set.Fields = zoidfs.SetUID; fs.node(in.NodeId).lastTold().Mode&syscall.S_ISGID == 0 {
-			set.Fields |= zoidfs.SetGID
-		}
-	}
-	if setID != 0 {
-		set.Fields |= zoidfs.SetMode
-	}
-	if set.Fields != 0 {
-		if given, err := fs.fs.SetAttr(context.Background(), attr.Handle, set); err == nil {
-			*attr = given
-		}
-	}
-}
-
 // create makes a regular file for the caller, or finds one.
 func (fs *fileSystem) create(in *fuse.InHeader, name string, mode uint32, exclusive bool) (zoidfs.Attr, bool, error) {
-	setID := mode & (syscall.S_ISUID | syscall.S_ISGID)
-	attr, created, err := fs.fs.Create(context.Background(), fs.name(in.NodeId, name), zoidfs.Create{Mode: mode & 0o7777 &^ setID, Exclusive: exclusive})
-	if created {
-		fs.give(in, &attr, setID)
-	}
-	return attr, created, err
+	return fs.fs.Create(fs.of(in), fs.name(in.NodeId, name), zoidfs.Create{Mode: mode & 0o7777, Exclusive: exclusive})
 }
 
 func (fs *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
@@ -145,25 +127,23 @@ func (fs *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, ou
 }
 
 func (fs *fileSystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	attr, err := fs.fs.Mkdir(context.Background(), fs.name(in.NodeId, name), zoidfs.Create{Mode: in.Mode & 0o7777})
+	attr, err := fs.fs.Mkdir(fs.of(&in.InHeader), fs.name(in.NodeId, name), zoidfs.Create{Mode: in.Mode & 0o7777})
 	if err == nil {
-		fs.give(&in.InHeader, &attr, 0)
 		fs.enter(in.NodeId, &attr, out)
 	}
 	return fs.status("mkdir", in.NodeId, err)
 }
 
 func (fs *fileSystem) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	attr, err := fs.fs.Symlink(context.Background(), fs.name(in.NodeId, name), target)
+	attr, err := fs.fs.Symlink(fs.of(in), fs.name(in.NodeId, name), target)
 	if err == nil {
-		fs.give(in, &attr, 0)
 		fs.enter(in.NodeId, &attr, out)
 	}
 	return fs.status("symlink", in.NodeId, err)
 }
 
 func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	attr, err := fs.fs.Link(context.Background(), fs.node(in.Oldnodeid).handle, fs.name(in.NodeId, name))
+	attr, err := fs.fs.Link(fs.of(&in.InHeader), fs.node(in.Oldnodeid).handle, fs.name(in.NodeId, name))
 	if err == nil {
 		fs.enter(in.NodeId, &attr, out)
 	}
@@ -177,6 +157,7 @@ func (fs *fileSystem) Readlink(cancel <-chan struct{}, in *fuse.InHeader) ([]byt
 	}
 	var target string
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
+		ctx = fs.as(ctx, &in.Caller)
 		target, err = fs.fs.Readlink(ctx, n.handle)
 		return fs.retries.expect(&in.Caller, err)
 	})
@@ -185,12 +166,12 @@ func (fs *fileSystem) Readlink(cancel <-chan struct{}, in *fuse.InHeader) ([]byt
 
 func (fs *fileSystem) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	return fs.status("unlink", in.NodeId, fs.accept(func() error {
-		return fs.stack.Remove(context.Background(), fs.name(in.NodeId, name), false)
+		return fs.stack.Remove(fs.of(in), fs.name(in.NodeId, name), false)
 	}))
 }
 
 func (fs *fileSystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return fs.status("rmdir", in.NodeId, fs.stack.Remove(context.Background(), fs.name(in.NodeId, name), true))
+	return fs.status("rmdir", in.NodeId, fs.stack.Remove(fs.of(in), fs.name(in.NodeId, name), true))
 }
 
 func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
@@ -203,13 +184,14 @@ func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 		return fuse.EINVAL
 	}
 	return fs.status("rename", in.NodeId, fs.accept(func() error {
-		return fs.stack.Rename(context.Background(), fs.name(in.NodeId, from), fs.name(in.Newdir, to), flags)
+		return fs.stack.Rename(fs.of(&in.InHeader), fs.name(in.NodeId, from), fs.name(in.Newdir, to), flags)
 	}))
 }
 
 func (fs *fileSystem) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	fs.noteStatFS(in.Pid)
 	return fs.status("statfs", fuse.FUSE_ROOT_ID, patiently(cancel, &in.Caller, func(ctx context.Context) error {
+		ctx = fs.as(ctx, &in.Caller)
 		const unit = 4096
 		st, err := fs.fs.StatFS(ctx, zoidfs.Root())
 		*out = fuse.StatfsOut{

@@ -103,9 +103,10 @@ func (e *Endpoint) Close() error {
 	return e.server.Shutdown(context.Background()) // which sends the replies that are due
 }
 
-// NewGroup returns a group that takes messages at its Seat, and is yet to be formed.
-func (e *Endpoint) NewGroup() *Group {
-	g := newGroup(e, rand.Int64()|1)
+// NewGroup returns a group that takes messages at its Seat, and is yet to be formed. Its context has
+// the values of ctx.
+func (e *Endpoint) NewGroup(ctx context.Context) *Group {
+	g := newGroup(ctx, e, rand.Int64()|1)
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.groups[g.token] = g

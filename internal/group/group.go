@@ -65,19 +65,19 @@ func parseSeat(text string) (s seat, err error) {
 	return s, nil
 }
 
-func newGroup(e *Endpoint, token int64) *Group {
+func newGroup(ctx context.Context, e *Endpoint, token int64) *Group {
 	g := &Group{
 		endpoint: e, token: token, mail: mailbox{slots: map[mailKey]chan Letter{}},
 		channels: map[int64]*Channel{}, gone: map[int]bool{}, busy: map[*forward.Peer]int{},
 	}
-	g.life, g.end = context.WithCancelCause(context.Background())
+	g.life, g.end = context.WithCancelCause(context.WithoutCancel(ctx))
 	g.main = &Channel{group: g}
 	return g
 }
 
-// Alone returns a group of one, which needs no network.
-func Alone() *Group {
-	g := newGroup(nil, 0)
+// Alone returns a group of one, which needs no network. Its context has the values of ctx.
+func Alone(ctx context.Context) *Group {
+	g := newGroup(ctx, nil, 0)
 	g.seats = make([]seat, 1)
 	return g
 }

@@ -43,7 +43,7 @@ func JoinAnywhere(ctx context.Context, cfg Config, listening func(address string
 	if cfg.Timeout < 0 {
 		return nil, fmt.Errorf("negative timeout %v", cfg.Timeout)
 	}
-	if g, err = cfg.newGroup(listening != nil); err != nil {
+	if g, err = cfg.newGroup(ctx, listening != nil); err != nil {
 		return nil, err
 	}
 	g.rank = cfg.Rank
@@ -71,9 +71,9 @@ func JoinAnywhere(ctx context.Context, cfg Config, listening func(address string
 	return g, nil
 }
 
-func (cfg Config) newGroup(anyPort bool) (*Group, error) {
+func (cfg Config) newGroup(ctx context.Context, anyPort bool) (*Group, error) {
 	if cfg.Size == 1 {
-		return Alone(), nil
+		return Alone(ctx), nil
 	}
 	if cfg.Rendezvous == "" {
 		return nil, errors.New("a group needs a rendezvous: the HOST:PORT at which member 0 is to listen")
@@ -92,7 +92,7 @@ func (cfg Config) newGroup(anyPort bool) (*Group, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := e.NewGroup()
+	g := e.NewGroup(ctx)
 	g.owns = true
 	return g, nil
 }

@@ -5,13 +5,18 @@ package ion
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"runtime"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/iofwd/iofwd/internal/access"
 
 	"golang.org/x/sys/unix"
 
@@ -29,31 +34,32 @@ type Config struct {
 	Cache    *ioncache.Config // nil for plain forwarding; Start sets Stripe, MaxFiles and Logger
 	Server   forward.ServerOptions
 
+	// Users makes a node that runs as root act as each caller, and one that does not serve only its own
+	// user. Without it, all calls are the node's own.
+	Users bool
+	// NoRootSquash lets root be root.
+	NoRootSquash bool
+	ReadOnly     bool
+
+	// ObserveBackend, if set, is told of each read and write of the back end.
+	ObserveBackend forward.Observer
+
 	// Wrap, if set, stands between the cache and the back end.
 	Wrap func(zoidfs.FS) zoidfs.FS
 }
 
 // A Node is a running I/O node.
 type Node struct {
-	root    string
-	stripe  int64
-	started time.Time
-	backend *pvfs.Backend
-	meter   *meter
-	cache   *ioncache.Cache // nil for none
-	server  *forward.Server
-	ready   chan struct{} // closed once server is set
-}
-
-// Status is what a node says of itself.
-type Status struct {
-	Address string              `json:"address"`
-	Root    string              `json:"root"`
-	Stripe  int64               `json:"stripe_size"`
-	Uptime  float64             `json:"uptime_s"`
-	Server  forward.ServerStats `json:"server"`
-	Cache   *ioncache.Stats     `json:"cache"` // null for plain forwarding
-	Backend BackendStats        `json:"backend"`
+	root     string
+	stripe   int64
+	started  time.Time
+	backend  *pvfs.Backend
+	meter    *meter
+	cache    *ioncache.Cache // nil for none
+	server   *forward.Server
+	stopping atomic.Bool
+	probes   singleflight.Group
+	ready    chan struct{} // closed once server is set
 }
 
 // Start starts serving.
@@ -66,6 +72,7 @@ func Start(cfg Config) (_ *Node, err error) {
 	if err := cfg.shareDescriptors(); err != nil {
 		return nil, err
 	}
+	cfg.Backend.Impersonate, cfg.Backend.Secret = cfg.Users && os.Geteuid() == 0, cfg.Server.Key
 	if n.backend, err = pvfs.Open(cfg.Root, cfg.Backend); err != nil {
 		return nil, err
 	}
@@ -84,7 +91,7 @@ func Start(cfg Config) (_ *Node, err error) {
 	if cfg.Wrap != nil {
 		fsys = cfg.Wrap(fsys)
 	}
-	n.meter = &meter{FS: fsys, block: 1 << 20}
+	n.meter = &meter{FS: fsys, block: 1 << 20, observe: cfg.ObserveBackend}
 	if cfg.Cache != nil {
 		n.meter.block = cfg.Cache.Block
 	}
@@ -105,15 +112,29 @@ func Start(cfg Config) (_ *Node, err error) {
 		}
 		fsys = n.cache
 	}
-	cfg.Server.Drain, cfg.Server.Status = n.Drain, func() []byte {
-		status, _ := json.Marshal(n.Status()) // numbers and strings cannot fail
-		return status
-	}
+	fsys = cfg.guard(fsys)
+	cfg.Server.Drain, cfg.Server.Status = n.Drain, n.statusText
 	if n.server, err = forward.Listen(fsys, cfg.Server); err != nil {
 		return nil, err
 	}
 	close(n.ready)
 	return n, nil
+}
+
+// guard returns the top layer, and sets whom the server admits.
+func (cfg *Config) guard(fsys zoidfs.FS) zoidfs.FS {
+	switch {
+	case cfg.Backend.Impersonate:
+		if fsys = access.NewGuard(fsys); !cfg.NoRootSquash {
+			cfg.Server.Admit = access.Squash
+		}
+	case cfg.Users:
+		cfg.Server.Admit = access.Only(uint32(os.Geteuid()))
+	}
+	if cfg.ReadOnly {
+		return access.ReadOnly(fsys)
+	}
+	return fsys
 }
 
 // shareDescriptors divides the process's descriptors so that no number of
@@ -140,19 +161,6 @@ func (cfg *Config) shareDescriptors() error {
 // Addr returns the address at which clients can dial the node.
 func (n *Node) Addr() string { return n.server.Addr() }
 
-// Status returns the node's levels and counters.
-func (n *Node) Status() Status {
-	<-n.ready
-	s := Status{
-		Address: n.Addr(), Root: n.root, Stripe: n.stripe, Uptime: time.Since(n.started).Seconds(),
-		Server: n.server.Stats(), Backend: n.meter.stats(),
-	}
-	if n.cache != nil {
-		s.Cache = new(n.cache.Stats())
-	}
-	return s
-}
-
 // Drain stores all that has been written, and reports whether that worked.
 func (n *Node) Drain(ctx context.Context) (err error) {
 	if n.cache != nil {
@@ -163,6 +171,7 @@ func (n *Node) Drain(ctx context.Context) (err error) {
 
 // Shutdown drains and stops.
 func (n *Node) Shutdown(ctx context.Context) error {
+	n.stopping.Store(true)
 	return errors.Join(n.server.Shutdown(ctx), n.closeLayers())
 }
 

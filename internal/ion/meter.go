@@ -4,6 +4,9 @@ import (
 	"context"
 	"slices"
 	"sync/atomic"
+	"time"
+
+	"github.com/iofwd/iofwd/forward"
 
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -22,6 +25,7 @@ type BackendStats struct {
 // A meter counts the data that passes to and from an FS.
 type meter struct {
 	zoidfs.FS
+	observe                                         forward.Observer // or nil
 	block                                           int64
 	reads, writes, bytesRead, bytesWritten, partial atomic.Uint64
 }
@@ -30,21 +34,29 @@ func (m *meter) stats() BackendStats {
 	return BackendStats{m.reads.Load(), m.writes.Load(), m.bytesRead.Load(), m.bytesWritten.Load(), m.partial.Load()}
 }
 
+func (m *meter) count(calls, total *atomic.Uint64, call string, bytes int64, began time.Time) {
+	calls.Add(1)
+	total.Add(uint64(bytes))
+	if m.observe != nil {
+		m.observe(call, int(bytes), time.Since(began))
+	}
+}
+
 func (m *meter) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
+	began := time.Now()
 	n, err := m.FS.Read(ctx, h, req)
 	if err == nil {
-		m.reads.Add(1)
-		m.bytesRead.Add(uint64(n))
+		m.count(&m.reads, &m.bytesRead, "read", n, began)
 	}
 	return n, err
 }
 
 func (m *meter) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoidfs.Receipt, error) {
+	began := time.Now()
 	receipt, err := m.FS.Write(ctx, h, req)
 	if err == nil {
 		n, _ := req.Size() // the write has checked it
-		m.writes.Add(1)
-		m.bytesWritten.Add(uint64(n))
+		m.count(&m.writes, &m.bytesWritten, "write", n, began)
 		if slices.ContainsFunc(req.Extents, func(e zoidfs.Extent) bool { return e.Offset%m.block != 0 || e.Length%m.block != 0 }) {
 			m.partial.Add(1)
 		}
@@ -53,11 +65,11 @@ func (m *meter) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 }
 
 func (m *meter) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64, error) {
+	began := time.Now()
 	offset, err := m.FS.Append(ctx, h, data)
 	if err == nil {
-		m.writes.Add(1)
+		m.count(&m.writes, &m.bytesWritten, "append", int64(len(data)), began)
 		m.partial.Add(1)
-		m.bytesWritten.Add(uint64(len(data)))
 	}
 	return offset, err
 }

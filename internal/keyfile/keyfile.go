@@ -18,11 +18,9 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"golang.org/x/text/encoding"
-	xunicode "golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
-
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/text"
+	"github.com/iofwd/iofwd/zoidfs"
 )
 
 const maxFile = 4096
@@ -50,7 +48,9 @@ func Load(path string) ([]byte, error) {
 		return nil, fmt.Errorf("key file %s: %w; iofwd serve creates it, and clients need the same one", path, fs.ErrNotExist)
 	}
 	var content []byte
+	var info fs.FileInfo
 	if err == nil {
+		info, _ = f.Stat() // it is open
 		content, err = io.ReadAll(io.LimitReader(f, maxFile+1))
 		err = cmp.Or(err, f.Close())
 	}
@@ -59,6 +59,8 @@ func Load(path string) ([]byte, error) {
 	}
 	key := parse(content)
 	switch {
+	case info.Mode().IsRegular() && info.Mode()&0o066 != 0:
+		return nil, fmt.Errorf("key file %s has mode %04o, so others can read or change it: chmod 600 it, or make a new one if they may have", path, info.Mode().Perm())
 	case len(content) > maxFile:
 		return nil, fmt.Errorf("key file %s is larger than the limit of %d bytes", path, maxFile)
 	case len(key) < forward.MinKey:
@@ -68,11 +70,11 @@ func Load(path string) ([]byte, error) {
 }
 
 func parse(content []byte) []byte {
-	text, _, err := transform.Bytes(xunicode.BOMOverride(encoding.Nop.NewDecoder()), content)
-	if err != nil || !utf8.Valid(text) || bytes.ContainsFunc(text, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) }) {
+	decoded, err := text.Decode(content)
+	if err != nil || !utf8.Valid(decoded) || bytes.ContainsFunc(decoded, func(r rune) bool { return unicode.IsControl(r) && !unicode.IsSpace(r) }) {
 		return content
 	}
-	return []byte(strings.Join(strings.Fields(string(text)), " "))
+	return []byte(strings.Join(strings.Fields(string(decoded)), " "))
 }
 
 // LoadOrCreate is Load, but first makes a new key if the file is missing. Daemons
@@ -97,24 +99,35 @@ func create(path string) error {
 	}
 	var secret [32]byte
 	_, _ = rand.Read(secret[:]) // never fails
-	text := hex.EncodeToString(secret[:]) + "\n"
+	content := hex.EncodeToString(secret[:]) + "\n"
 	draft := path + "." + rand.Text()
-	if err := writeNew(draft, text); err != nil {
+	if err := writeNew(draft, content, nil); err != nil {
 		return err
 	}
 	err := os.Link(draft, path)
 	if err != nil && !errors.Is(err, fs.ErrExist) {
-		err = writeNew(path, text)
+		err = writeNew(path, content, nil)
 	}
 	return errors.Join(err, os.Remove(draft))
 }
 
-func writeNew(path, text string) error {
+// Give writes a user's key to a new file. If root does that, the file is the user's.
+func Give(path string, key []byte, u zoidfs.User) error {
+	owner := &u
+	if os.Geteuid() != 0 {
+		owner = nil
+	}
+	return writeNew(path, string(key)+"\n", owner)
+}
+
+func writeNew(path, content string, owner *zoidfs.User) error {
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
-	_, err = f.WriteString(text)
+	if _, err = f.WriteString(content); err == nil && owner != nil {
+		err = f.Chown(int(owner.UID), int(owner.GID))
+	}
 	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return errors.Join(err, os.Remove(path))
 	}

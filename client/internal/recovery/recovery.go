@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/iofwd/iofwd/forward"
@@ -26,6 +27,8 @@ type FS struct {
 	// after a restart unless another client moves the file; FS.Pin covers that.
 	Names *nametab.Table
 
+	entrusted atomic.Bool // some file has been
+
 	mu     sync.Mutex
 	pins   map[zoidfs.Handle]*pin
 	moving map[*zoidfs.Name]zoidfs.Handle // the targets of renames in flight
@@ -36,21 +39,27 @@ type pin struct {
 	refs int
 	size int64 // the file was at least this long, or -1
 
+	reader, writer *zoidfs.User
+
 	searching chan struct{} // closed when the search ends
 	missingIn uint64        // the session in which a search was in vain
 }
 
 var _ zoidfs.Pinner = (*FS)(nil)
 
-// New wraps remote, until that is closed.
-func New(remote *forward.Client) *FS {
+// Dial connects to an I/O node.
+func Dial(ctx context.Context, opts forward.ClientOptions) (_ *FS, err error) {
 	r := &FS{
-		Client: remote, Names: nametab.New(maxHandles),
-		pins: map[zoidfs.Handle]*pin{}, moving: map[*zoidfs.Name]zoidfs.Handle{},
+		Names: nametab.New(maxHandles),
+		pins:  map[zoidfs.Handle]*pin{}, moving: map[*zoidfs.Name]zoidfs.Handle{},
 		locked: map[zoidfs.Handle]*lockedFile{},
 	}
-	go r.reclaimAfterEachLoss(remote.Session())
-	return r
+	opts.UserOf = r.userOf
+	if r.Client, err = forward.Dial(ctx, opts); err != nil {
+		return nil, err
+	}
+	go r.reclaimAfterEachLoss(r.Session())
+	return r, nil
 }
 
 // Pin implements [zoidfs.Pinner]. A pinned file that is no longer at its name is

@@ -30,6 +30,9 @@ func (r *FS) relocate(ctx context.Context, h zoidfs.Handle, search effort) error
 	if h == zoidfs.Root() {
 		return nil
 	}
+	if zoidfs.UserOf(ctx) == nil {
+		ctx = zoidfs.WithUser(ctx, r.userOf(h, true))
+	}
 	r.mu.Lock()
 	p := r.pins[h]
 	if p != nil && search != never {

@@ -51,13 +51,16 @@ func Access(flags int) (check zoidfs.Check) {
 // Open opens a file that exists, with the flags of open(2), and returns fresh
 // attributes.
 func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zoidfs.Attr, error) {
-	f, err := s.Adopt(ctx, h)
+	f, err := s.newFile(ctx, h)
 	if err != nil {
 		return nil, zoidfs.Attr{}, err
 	}
 	attr, err := s.fs.GetAttr(ctx, h, Access(flags)|zoidfs.Revalidate)
 	if err == nil && attr.Nlink == 0 && !attr.IsDir() {
 		err = syscall.ESTALE // removed on the back end, though the node still has it open
+	}
+	if err == nil {
+		s.recovery.Entrust(ctx, h, Access(flags))
 	}
 	if err == nil && flags&syscall.O_TRUNC != 0 {
 		attr.Size, attr.Version = 0, 0
@@ -72,6 +75,12 @@ func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zo
 
 // Adopt opens a file that the caller has just created.
 func (s *Stack) Adopt(ctx context.Context, h zoidfs.Handle) (*File, error) {
+	f, err := s.newFile(ctx, h)
+	s.recovery.Entrust(ctx, h, zoidfs.MayRead|zoidfs.MayWrite)
+	return f, err
+}
+
+func (s *Stack) newFile(ctx context.Context, h zoidfs.Handle) (*File, error) {
 	f := &File{stack: s, handle: h, reader: s.readers.Add(1), committing: make(chan struct{}, 1)}
 	return f, s.register(ctx, f)
 }

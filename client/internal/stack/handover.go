@@ -54,4 +54,4 @@ func (f *File) Dirty() []zoidfs.Extent {
 
 // Node returns a name for the I/O node that no other has, and the session there. While
 // there is no connection, the name is empty.
-func (s *Stack) Node() (name string, session uint64) { return s.remote.Node() }
+func (s *Stack) Node() (name string, session uint64) { return s.recovery.Node() }

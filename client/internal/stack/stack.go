@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/bits"
+	"os"
 	"sync"
 	"sync/atomic"
 
@@ -44,9 +45,9 @@ type Stack struct {
 	fs       zoidfs.FS       // the top layer
 	cache    *ioncache.Cache // nil if there is none
 	recovery *recovery.FS
-	remote   *forward.Client
 	log      *slog.Logger
 	key      []byte
+	forAll   bool
 
 	closeBehind bool
 	behindSlots chan struct{}
@@ -67,15 +68,15 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 		return nil, fmt.Errorf("a cache needs at least %d bytes, not %d; 0 means none", MinCache, opts.Cache)
 	}
 	s := &Stack{
-		log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), key: opts.Key, closeBehind: opts.CloseBehind,
+		log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), key: opts.Key, forAll: os.Geteuid() == 0 && !forward.IsUserKey(opts.Key),
+		closeBehind: opts.CloseBehind,
 		behindSlots: make(chan struct{}, maxBehind),
 		opened:      map[zoidfs.Handle]*opened{}, behind: map[chan struct{}]struct{}{},
 	}
 	var err error
-	if s.remote, err = forward.Dial(ctx, opts.ClientOptions); err != nil {
+	if s.recovery, err = recovery.Dial(ctx, opts.ClientOptions); err != nil {
 		return nil, err
 	}
-	s.recovery = recovery.New(s.remote)
 	if s.fs = s.recovery; opts.Cache > 0 {
 		// A small cache gets small blocks, so that it has at least 16.
 		cfg := ioncache.DefaultConfig(opts.Cache, min(usualBlock, int64(1)<<(bits.Len64(uint64(opts.Cache/16))-1)))
@@ -84,7 +85,7 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 		}
 		cfg.Retain, cfg.Logger = true, s.log
 		if s.cache, err = ioncache.New(s.recovery, cfg); err != nil {
-			return nil, errors.Join(err, s.remote.Close())
+			return nil, errors.Join(err, s.recovery.Close())
 		}
 		s.fs = s.cache
 	}
@@ -107,8 +108,11 @@ func (s *Stack) Forget(h zoidfs.Handle) { s.recovery.Names.Unpin(h) }
 // Key returns the secret that the stack proves.
 func (s *Stack) Key() []byte { return s.key }
 
+// SpeaksForAll reports whether the stack may make calls for other users: it is root's, and has the site key.
+func (s *Stack) SpeaksForAll() bool { return s.forAll }
+
 // LocalHost returns this node's address as its I/O node sees it, or nothing on a unix socket.
-func (s *Stack) LocalHost() string { return s.remote.LocalHost() }
+func (s *Stack) LocalHost() string { return s.recovery.LocalHost() }
 
 // Logger returns where the stack reports.
 func (s *Stack) Logger() *slog.Logger { return s.log }
@@ -168,7 +172,7 @@ func (s *Stack) Close(ctx context.Context) error {
 	s.mu.Lock()
 	err = cmp.Or(err, s.lastBehindErr)
 	s.mu.Unlock()
-	err = cmp.Or(err, s.remote.Close()) // first, to end the calls that the cache waits for
+	err = cmp.Or(err, s.recovery.Close()) // first, to end the calls that the cache waits for
 	if s.cache != nil {
 		err = cmp.Or(err, s.cache.Close())
 	}

@@ -24,6 +24,7 @@ type opened struct {
 	files   map[*File]struct{}
 	unpin   func()           // nil until it has been opened
 	hidden  *zoidfs.Name     // its name in hiding, if it has one
+	hider   *zoidfs.User     // who gave it that, and so may take it away
 	holders map[holder]*File // of locks, and the file through which each last took one
 	busy    chan struct{}    // while its names are being changed; closed after
 
@@ -70,6 +71,9 @@ func (s *Stack) alter(ctx context.Context, h zoidfs.Handle, change func(open boo
 	s.mu.Unlock()
 	hidden, err = change(open, hidden)
 	s.mu.Lock()
+	if o.hidden == nil {
+		o.hider = zoidfs.UserOf(ctx)
+	}
 	o.hidden = hidden
 	s.settle(h, o)
 	return err
@@ -82,7 +86,7 @@ func (s *Stack) settle(h zoidfs.Handle, o *opened) {
 		if o.hidden != nil {
 			hidden := *o.hidden
 			s.mu.Unlock()
-			s.removeHidden(context.Background(), hidden)
+			s.removeHidden(zoidfs.WithUser(context.Background(), o.hider), hidden)
 			s.mu.Lock()
 		}
 		if o.unpin != nil {
@@ -101,18 +105,23 @@ func (s *Stack) removeHidden(ctx context.Context, at zoidfs.Name) {
 }
 
 func (s *Stack) removeAllHidden(ctx context.Context) {
-	for _, at := range s.hiddenIn(func(zoidfs.Handle) bool { return true }) {
-		s.removeHidden(ctx, at)
+	for _, o := range s.hiddenIn(func(zoidfs.Handle) bool { return true }) {
+		s.removeHidden(zoidfs.WithUser(ctx, o.by), o.at)
 	}
 }
 
-func (s *Stack) hiddenIn(match func(dir zoidfs.Handle) bool) map[zoidfs.Handle]zoidfs.Name {
+type hiding struct {
+	at zoidfs.Name
+	by *zoidfs.User
+}
+
+func (s *Stack) hiddenIn(match func(dir zoidfs.Handle) bool) map[zoidfs.Handle]hiding {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	names := map[zoidfs.Handle]zoidfs.Name{}
+	names := map[zoidfs.Handle]hiding{}
 	for h, o := range s.opened {
 		if o.hidden != nil && match(o.hidden.Dir) {
-			names[h] = *o.hidden
+			names[h] = hiding{*o.hidden, o.hider}
 		}
 	}
 	return names

@@ -1,0 +1,70 @@
+package mount
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// The kernel names a caller's user and group, but the other groups have to be looked up. They are
+// remembered for each thread, for groupsTime.
+const groupsTime, maxCallers = time.Second, 1024
+
+type knownCaller struct {
+	user  *zoidfs.User
+	asked time.Time
+}
+
+type callers = lru.Cache[fuse.Caller, knownCaller]
+
+func newCallers() *callers {
+	c, _ := lru.New[fuse.Caller, knownCaller](maxCallers) // fails only for a size below 1
+	return c
+}
+
+// as returns a context whose calls are the caller's, if the mount may speak for others. Reads and
+// writes need none: they are made for those who have the file open.
+func (fs *fileSystem) as(ctx context.Context, caller *fuse.Caller) context.Context {
+	if !fs.stack.SpeaksForAll() {
+		return ctx
+	}
+	known, ok := fs.callers.Get(*caller)
+	if !ok || time.Since(known.asked) > groupsTime {
+		known = knownCaller{&zoidfs.User{UID: caller.Uid, GID: caller.Gid}, time.Now()}
+		if caller.Uid != 0 {
+			known.user.Groups = groupsOf(caller.Pid)
+		}
+		fs.callers.Add(*caller, known)
+	}
+	return zoidfs.WithUser(ctx, known.user)
+}
+
+// of is as for a call that no signal ends.
+func (fs *fileSystem) of(in *fuse.InHeader) context.Context {
+	return fs.as(context.Background(), &in.Caller)
+}
+
+func groupsOf(tid uint32) (groups []uint32) {
+	line, _, _ := bytes.Cut(statusField(tid, "Groups"), []byte("\n"))
+	for field := range bytes.FieldsSeq(line) {
+		if gid, err := strconv.ParseUint(string(field), 10, 32); err == nil && len(groups) < zoidfs.MaxGroups {
+			groups = append(groups, uint32(gid))
+		}
+	}
+	return groups
+}
+
+// statusField returns a thread's status from the value of a field on, or nothing if it cannot be seen.
+func statusField(tid uint32, name string) []byte {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", tid))
+	_, value, _ := bytes.Cut(status, []byte("\n"+name+":"))
+	return value
+}

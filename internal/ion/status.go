@@ -1,0 +1,77 @@
+package ion
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"time"
+
+	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/ioncache"
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// What a status has room for.
+const maxClients, maxStatus = 64, 16 << 10
+
+// Status is what a node says of itself.
+type Status struct {
+	Address string              `json:"address"`
+	Root    string              `json:"root"`
+	Stripe  int64               `json:"stripe_size"`
+	Uptime  float64             `json:"uptime_s"`
+	Server  forward.ServerStats `json:"server"`
+	Cache   *ioncache.Stats     `json:"cache"` // null for plain forwarding
+	Backend BackendStats        `json:"backend"`
+
+	// Clients has up to 64, beginning with those that have moved data most lately.
+	Clients []ClientStatus `json:"clients"`
+}
+
+// ClientStatus is what a node says of one client.
+type ClientStatus struct {
+	forward.ClientStats
+	Dirty int64 `json:"dirty_bytes"` // in the cache, and not yet written back
+}
+
+// Status returns the node's levels and counters.
+func (n *Node) Status() Status {
+	<-n.ready
+	s := Status{
+		Address: n.Addr(), Root: n.root, Stripe: n.stripe, Uptime: time.Since(n.started).Seconds(),
+		Server: n.server.Stats(), Backend: n.meter.stats(),
+	}
+	var dirty map[*zoidfs.Lease]int64
+	if n.cache != nil {
+		s.Cache, dirty = new(n.cache.Stats()), n.cache.DirtyByLease()
+	}
+	clients := n.server.Clients()
+	s.Clients = make([]ClientStatus, min(len(clients), maxClients))
+	for i := range s.Clients {
+		s.Clients[i] = ClientStatus{clients[i], dirty[clients[i].Lease]}
+	}
+	return s
+}
+
+func (n *Node) statusText() []byte {
+	for s := n.Status(); ; s.Clients = s.Clients[:len(s.Clients)*3/4] {
+		if text, _ := json.Marshal(s); len(text) <= maxStatus || len(s.Clients) == 0 { // numbers and strings cannot fail
+			return text
+		}
+	}
+}
+
+// Health says why clients would do better elsewhere, if they would.
+func (n *Node) Health(ctx context.Context) error {
+	if n.stopping.Load() {
+		return errors.New("the node is stopping")
+	}
+	// Only one call at a time may hang on a dead back end.
+	probe := n.probes.DoChan("", func() (any, error) { return n.backend.StatFS(ctx, zoidfs.Root()) })
+	select {
+	case result := <-probe:
+		return result.Err
+	case <-ctx.Done():
+		return errors.New("the back end does not answer")
+	}
+}
