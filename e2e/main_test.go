@@ -199,7 +199,7 @@ func serve(t testing.TB, root string, flags ...string) *daemon {
 func serveUnder(t testing.TB, wrapper []string, root string, flags ...string) *daemon {
 	t.Helper()
 	d := &daemon{process: &process{t: t}, root: root}
-	d.args = slices.Concat(wrapper, []string{bin + "/iofwd", "serve", "--root", root, "--listen", "127.0.0.1:0", "--cache", "16M"}, flags)
+	d.args = slices.Concat(wrapper, []string{bin + "/iofwd", "serve", "--root", root, "--listen", "127.0.0.1:0", "--cache", "16M", "--no-root-squash"}, flags)
 	d.start()
 	d.args = append(d.args, "--listen", d.addr)
 	return d

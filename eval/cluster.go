@@ -14,7 +14,9 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
+	"time"
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/forward"
@@ -176,39 +178,49 @@ type activity struct {
 	admitted, aged         uint64 // blocks of the cache
 }
 
-// during returns what the I/O nodes did while do ran.
+// during returns what the I/O nodes did while do ran. A job outlives one that is lost or restarts, and
+// that one is left out.
 func (s *site) during(ctx context.Context, do func() error) (a activity, err error) {
-	if err := s.count(ctx, func(total *uint64, n uint64) { *total -= n }, &a); err != nil {
-		return activity{}, err
+	before, err := s.statuses(ctx)
+	if err == nil {
+		err = do()
 	}
-	if err := do(); err != nil {
-		return activity{}, err
+	if err != nil {
+		return a, err
 	}
-	err = s.count(ctx, func(total *uint64, n uint64) { *total += n }, &a)
+	after, err := s.statuses(ctx)
+	for i, now := range after {
+		old := before[i]
+		if old == nil || now == nil || now.Uptime < old.Uptime || now.Server.Requests < old.Server.Requests {
+			continue
+		}
+		a.requests += now.Server.Requests - old.Server.Requests - 1 // that for the status
+		a.reads, a.writes = a.reads+now.Backend.Reads-old.Backend.Reads, a.writes+now.Backend.Writes-old.Backend.Writes
+		a.partial += now.Backend.PartialWrites - old.Backend.PartialWrites
+		if now.Cache != nil && old.Cache != nil {
+			a.admitted, a.aged = a.admitted+now.Cache.Admitted-old.Cache.Admitted, a.aged+now.Cache.Aged-old.Cache.Aged
+		}
+	}
 	return a, err
 }
 
-func (s *site) count(ctx context.Context, add func(total *uint64, n uint64), a *activity) error {
-	for _, address := range s.Addresses {
-		c, err := forward.Dial(ctx, forward.ClientOptions{Addresses: []string{address}, Key: s.Key})
-		if err != nil {
-			return err
-		}
-		var status ion.Status
-		text, err := c.Status(ctx)
-		if err = cmp.Or(err, c.Close(), json.Unmarshal(text, &status)); err != nil {
-			return fmt.Errorf("status of %s: %w", address, err)
-		}
-		add(&a.requests, status.Server.Requests)
-		add(&a.reads, status.Backend.Reads)
-		add(&a.writes, status.Backend.Writes)
-		add(&a.partial, status.Backend.PartialWrites)
-		if status.Cache != nil {
-			add(&a.admitted, status.Cache.Admitted)
-			add(&a.aged, status.Cache.Aged)
-		}
+// statuses has nil for a node that does not answer. It fails if none does.
+func (s *site) statuses(ctx context.Context) ([]*ion.Status, error) {
+	statuses, failures := make([]*ion.Status, len(s.Addresses)), make([]error, len(s.Addresses))
+	var asking sync.WaitGroup
+	for i, address := range s.Addresses {
+		asking.Go(func() {
+			c, err := forward.Dial(ctx, forward.ClientOptions{Addresses: []string{address}, Key: s.Key, Timeout: 3 * time.Second})
+			if failures[i] = err; err == nil {
+				text, err := c.Status(ctx)
+				failures[i] = cmp.Or(err, c.Close(), json.Unmarshal(text, &statuses[i]))
+			}
+		})
 	}
-	return nil
+	if asking.Wait(); !slices.Contains(failures, nil) {
+		return nil, failures[0]
+	}
+	return statuses, nil
 }
 
 // inspect hands a file to check: straight from the back end if that is here, and

@@ -49,13 +49,16 @@ type pass struct {
 }
 
 // obey is collective. An error leaves the group unusable.
-func (o order) obey(g *group.Group, key []byte) (_ tally, err error) {
+func (o order) obey(g *group.Group, key []byte, addresses []string) (_ tally, err error) {
 	variants, err := choose(append(jobVariants(), windowVariants()...), []string{o.Variant}, variant.describe)
 	if err != nil {
 		return tally{}, err
 	}
 	p := &pass{order: o, group: g, returned: time.Now()}
-	if p.driver, err = variants[0].connect(g, o.Addresses, key, &p.tally); err != nil {
+	if len(addresses) == 0 {
+		addresses = psetFirst(o.Addresses, g.Rank(), g.Size())
+	}
+	if p.driver, err = variants[0].connect(g, addresses, key, &p.tally); err != nil {
 		return tally{}, err
 	}
 	defer func() {

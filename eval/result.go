@@ -121,8 +121,10 @@ func verdict(r Result) string {
 	return "NO"
 }
 
+func mibPerSecond(bytes int64, seconds float64) float64 { return float64(bytes) / (1 << 20) / seconds }
+
 func speed(bytes int64, seconds float64) string {
-	mib := float64(bytes) / (1 << 20) / seconds
+	mib := mibPerSecond(bytes, seconds)
 	if mib < 10 {
 		return fmt.Sprintf("%.2f", mib)
 	}

@@ -29,12 +29,17 @@ type Team struct {
 	// Launched, if it has a size, is the group that mpirun or srun has started. This
 	// process is member 0, and the others call Follow.
 	Launched collective.Config
+
+	// Own, if set, has the I/O nodes of this launched node: its pset's, then those to fail over to.
+	// By default the nodes are divided evenly among the cluster's.
+	Own []string
 }
 
 // A crew is a Team at work, as its member 0 sees it.
 type crew struct {
 	group     *group.Group
 	key       []byte
+	own       []string
 	orders    int64
 	followers errgroup.Group
 	dismiss   context.CancelCauseFunc
@@ -68,7 +73,7 @@ func (t Team) run(ctx context.Context, cluster Cluster, nodes int, measure func(
 }
 
 func (t Team) assemble(ctx context.Context, nodes int, key []byte) (_ *crew, err error) {
-	c := &crew{key: key}
+	c := &crew{key: key, own: t.Own}
 	ctx, c.dismiss = context.WithCancelCause(ctx)
 	defer func() {
 		if err != nil {
@@ -80,7 +85,7 @@ func (t Team) assemble(ctx context.Context, nodes int, key []byte) (_ *crew, err
 		c.group, err = join(ctx, cfg, nil)
 		return c, err
 	}
-	follow := func(cfg collective.Config) error { return Follow(ctx, cfg) }
+	follow := func(cfg collective.Config) error { return Team{Launched: cfg}.Follow(ctx) }
 	if t.Spawn != nil {
 		if c.keyDir, err = os.MkdirTemp("", "iofwd-key-"); err != nil {
 			return nil, err
@@ -152,7 +157,7 @@ func (c *crew) command(o *order) (tally, error) {
 	if err != nil || o == nil {
 		return tally{}, err
 	}
-	return o.obey(c.group, c.key)
+	return o.obey(c.group, c.key, c.own)
 }
 
 // disband ends the crew, after a failure if there is one, and returns the first.
@@ -182,9 +187,9 @@ func finish(g *group.Group, failure error) error {
 }
 
 // Follow makes this process a compute node, other than 0, of the job that member 0
-// runs. The configuration must have the key. It returns when the job has ended.
-func Follow(ctx context.Context, member collective.Config) error {
-	g, err := join(ctx, member, nil)
+// runs. Launched must have the key. It returns when the job has ended.
+func (t Team) Follow(ctx context.Context) error {
+	g, err := join(ctx, t.Launched, nil)
 	if err != nil {
 		return err
 	}
@@ -195,7 +200,7 @@ func Follow(ctx context.Context, member collective.Config) error {
 			err = json.Unmarshal(letter.Data, &o)
 		}
 		if err == nil && o != nil {
-			_, err = o.obey(g, member.Key)
+			_, err = o.obey(g, t.Launched.Key, t.Own)
 		}
 		if err != nil || o == nil {
 			return finish(g, err)

@@ -83,7 +83,7 @@ type jobFile interface {
 }
 
 func (v variant) connect(g *group.Group, addresses []string, key []byte, t *tally) (d *driver, err error) {
-	d, addresses = &driver{variant: v, group: g, tally: t}, psetFirst(addresses, g.Rank(), g.Size())
+	d = &driver{variant: v, group: g, tally: t}
 	if v.cache == nil {
 		d.remote, err = forward.Dial(g.Context(), forward.ClientOptions{Addresses: addresses, Key: key})
 	} else {

@@ -118,7 +118,7 @@ func (w *Window) measure(ctx context.Context, cluster Cluster, crew *crew, v var
 	}
 	result.Read, result.Close, result.BackendReads, result.BackendWrites = t.calls.Seconds(), t.closing.Seconds(), below.reads, below.writes
 	result.Window = &WindowResult{
-		Accesses: int64(w.Ranks * w.Ranks * w.Loops), Leaving: int64(below.requests) - int64(len(site.Addresses)), // less those for the counters
+		Accesses: int64(w.Ranks * w.Ranks * w.Loops), Leaving: int64(below.requests),
 		Locks: t.locks, QueueTime: time.Duration(t.queueTime).Seconds(), LockTime: time.Duration(t.lockTime).Seconds(), Migrations: t.migrations,
 	}
 	if t.wrong > 0 {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -10,6 +11,8 @@ import (
 	"strconv"
 	"syscall"
 	"time"
+
+	"github.com/iofwd/iofwd/internal/metrics"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -26,6 +29,7 @@ type agentFlags struct {
 	clientFlags
 	listen  string
 	silence cli.Duration
+	metrics string
 }
 
 func (f *agentFlags) register(flags *pflag.FlagSet) {
@@ -35,9 +39,45 @@ func (f *agentFlags) register(flags *pflag.FlagSet) {
 	flags.Var(&f.silence, "group-timeout", "how long one of those may be silent")
 }
 
-func (f *agentFlags) newAgent(c *client.Client, transient bool) *agent.Agent {
+func (f *agentFlags) registerMetrics(flags *pflag.FlagSet) {
+	flags.StringVar(&f.metrics, "metrics", "", "`HOST:PORT` at which to serve /metrics and /healthz")
+}
+
+// A node is a client with its agent.
+type node struct {
+	client  *client.Client
+	agent   *agent.Agent
+	metrics *metrics.Server
+}
+
+func (f *agentFlags) start(ctx context.Context, opts agent.Options) (n node, err error) {
+	if n.metrics, err = metrics.Listen(f.metrics); err != nil {
+		return n, err
+	}
+	if n.client, err = f.dial(ctx, client.WithObserver(n.metrics.Observer("call", "calls to the I/O node"))); err != nil {
+		return n, err
+	}
 	syscall.Umask(0) // each rank's own has been applied
-	return agent.New(c, agent.Options{GroupListen: f.listen, GroupTimeout: time.Duration(f.silence), Transient: transient})
+	opts.GroupListen, opts.GroupTimeout = f.listen, time.Duration(f.silence)
+	n.agent = agent.New(n.client, opts)
+	n.metrics.Serve(func(sample metrics.Sample) {
+		s := n.agent.Status()
+		metrics.Cache(sample, &s.Cache)
+		sample("mpi_open_files", "Files that MPI programs have open.", float64(s.OpenFiles))
+		sample("mpi_ring_bytes_total", "Bytes that ranks have written through their rings.", float64(s.RingBytes))
+		sample("mpi_bulk_bytes_total", "Bytes of their other writes.", float64(s.BulkBytes))
+		sample("mpi_read_bytes_total", "Bytes that ranks have read.", float64(s.ReadBytes))
+	}, func(context.Context) error { return n.agent.Health() })
+	return n, nil
+}
+
+// stop stores all that is cached.
+func (n node) stop() error {
+	cli.Stopping()
+	if err := cmp.Or(n.agent.Close(), n.client.Close()); err != nil {
+		return fmt.Errorf("not everything could be stored: %w", err)
+	}
+	return nil
 }
 
 // inheritedListener is the descriptor on which run hands a transient agent its socket.
@@ -53,35 +93,40 @@ func agentCommand() *cobra.Command {
 			"foreground. On SIGTERM or SIGINT all that is cached is stored, and the exit status says\nwhether that worked.",
 		Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := configure(cmd); err != nil {
+				return err
+			}
 			listener, err := agentListener(flags.Addresses, transient)
 			if err != nil {
 				return err
 			}
-			c, err := flags.dial(cmd.Context())
+			if transient { // several may run on a node, and for moments only
+				flags.metrics = ""
+			}
+			n, err := flags.start(cmd.Context(), agent.Options{Transient: transient})
 			if err != nil {
 				return err
 			}
-			a, signals, log := flags.newAgent(c, transient), cli.StopSignals(), cli.Logger()
+			a, signals, log := n.agent, cli.StopSignals(), cli.Logger()
 			if a.Serve(listener); transient {
 				fmt.Fprintln(cmd.OutOrStdout(), "ready")
 			} else {
-				log.Info("serving", "ion", flags.Addresses, "cache", flags.cache, "close", flags.close)
+				log.Info("serving", "ion", flags.Addresses, "cache", flags.cache, "close", flags.close, "metrics", n.metrics.Addr())
+				cli.Ready()
 			}
 			select {
 			case <-a.Idle():
 			case sig := <-signals:
 				log.Info("stopping", "signal", sig)
 			}
-			if err := cmp.Or(a.Close(), c.Close()); err != nil {
-				return fmt.Errorf("not everything could be stored: %w", err)
-			}
-			if !transient {
+			if err = n.stop(); err == nil && !transient {
 				log.Info("stopped; everything is stored")
 			}
-			return nil
+			return err
 		},
 	}
 	flags.register(cmd.Flags())
+	flags.registerMetrics(cmd.Flags())
 	cmd.Flags().BoolVar(&transient, "transient", false, "it was started by run, and ends with the last rank")
 	cmd.Flags().Lookup("transient").Hidden = true
 	return cmd

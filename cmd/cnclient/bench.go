@@ -23,7 +23,7 @@ func benchCommand() *cobra.Command {
 		Use: "bench WORKLOAD", Short: "Run a benchmark", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(simparioCommand(), windowCommand())
+	cmd.AddCommand(simparioCommand(), windowCommand(), papersCommand())
 	for _, kind := range jobKinds {
 		cmd.AddCommand(kind.command())
 	}
@@ -42,6 +42,22 @@ func (f *clusterFlags) register(cmd *cobra.Command, preset string) {
 	flags.StringVar(&f.Emulate, "emulate", preset, "`PRESET` that slows their back end down: bgp, lustre or none")
 	flags.StringVar(&f.Dir, "dir", "", "`DIR` in which they keep the file (default: with the temporary files)")
 	f.Register(flags, "`ADDRS` of running I/O nodes to use instead, one for each pset, with commas")
+}
+
+// configure takes the I/O nodes from the configuration file, if one is given or the benchmark has been
+// launched. It returns those of a launched node's own pset.
+func (f *clusterFlags) configure(cmd *cobra.Command, launched bool) (own []string, err error) {
+	if !launched && !cmd.Flags().Changed("config") && f.Node.Addresses == "" {
+		return nil, nil
+	}
+	cluster, err := cli.Configure(cmd, []string{"client"}, "key")
+	if err != nil || f.Node.Addresses != "" {
+		return nil, err
+	}
+	if launched {
+		own, err = cluster.Addresses(cluster.Host)
+	}
+	return own, cmp.Or(err, cluster.Default("ion", strings.Join(cluster.Nodes(), ",")))
 }
 
 // cluster returns the choice, and says it in words.
@@ -123,6 +139,9 @@ With --ion they are given and given-no-compute.`,
 		Example: "  cnclient bench simpario --ranks 64 --record 128K --compute 0.5s",
 		Args:    cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if _, err := cluster.configure(cmd, false); err != nil {
+				return err
+			}
 			var where string
 			sim.Record, sim.Compute = int64(record), time.Duration(compute)
 			sim.Cluster, where, err = cluster.cluster(cmd)

@@ -37,13 +37,16 @@ func (f *teamFlags) register(cmd *cobra.Command) {
 
 // join returns the team that this process leads, or else follows its leader to the end.
 func (f *teamFlags) join(cmd *cobra.Command, cluster *clusterFlags) (t eval.Team, following bool, err error) {
-	if t, err = f.team(cmd); err != nil || t.Launched.Rank == 0 {
+	if t, err = f.team(cmd); err == nil {
+		t.Own, err = cluster.configure(cmd, t.Launched.Size > 0)
+	}
+	if err != nil || t.Launched.Rank == 0 {
 		return t, false, err
 	}
 	if t.Launched.Key, err = keyfile.Load(cluster.KeyFile); err != nil {
 		return t, true, err
 	}
-	return t, true, eval.Follow(cmd.Context(), t.Launched)
+	return t, true, t.Follow(cmd.Context())
 }
 
 func (f *teamFlags) team(cmd *cobra.Command) (t eval.Team, err error) {
@@ -72,7 +75,7 @@ func (f *teamFlags) team(cmd *cobra.Command) (t eval.Team, err error) {
 	}
 	self, err := os.Executable()
 	t.Spawn = func(m collective.Config, keyFile string) *exec.Cmd {
-		return exec.Command(self, "bench", cmd.Name(), "--processes=false", "--key", keyFile,
+		return exec.Command(self, "bench", cmd.Name(), "--processes=false", "--config", os.DevNull, "--key", keyFile,
 			"--rendezvous", m.Rendezvous, "--rank", strconv.Itoa(m.Rank), "--size", strconv.Itoa(m.Size))
 	}
 	return t, err

@@ -68,9 +68,10 @@ func startAgent(run *cobra.Command, listener *net.UnixListener) (logged chan str
 		return nil, err
 	}
 	cmd := exec.Command(self, "agent", "--transient")
-	agentCommand().Flags().VisitAll(func(f *pflag.Flag) {
-		if given := run.Flags().Lookup(f.Name); given != nil && given.Changed {
-			cmd.Args = append(cmd.Args, "--"+f.Name+"="+given.Value.String())
+	own := agentCommand().Flags()
+	run.Flags().VisitAll(func(f *pflag.Flag) {
+		if f.Changed && (own.Lookup(f.Name) != nil || run.InheritedFlags().Lookup(f.Name) != nil) {
+			cmd.Args = append(cmd.Args, "--"+f.Name+"="+f.Value.String())
 		}
 	})
 	cmd.ExtraFiles, cmd.SysProcAttr = []*os.File{socket}, &syscall.SysProcAttr{Setsid: true} // it must survive the job's signals, to drain

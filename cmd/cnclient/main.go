@@ -23,8 +23,9 @@ const scheme = "iofwd:"
 
 func main() {
 	root := &cobra.Command{
-		Use:  "cnclient",
-		Long: "cnclient runs on a compute node. It reaches the files that an I/O node exports,\nwhose paths are written " + scheme + "/path.",
+		Use:   "cnclient",
+		Short: "The compute node's mount, agent, file commands and benchmarks",
+		Long:  "cnclient runs on a compute node. It reaches the files that an I/O node exports,\nwhose paths are written " + scheme + "/path.",
 	}
 	root.AddCommand(mountCommand(), runCommand(), agentCommand(), statusCommand(), drainCommand(),
 		cpCommand(), catCommand(), lsCommand(), statCommand(), rmCommand(), mkdirCommand(), mvCommand(), benchCommand())
@@ -47,7 +48,16 @@ func (f *clientFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.close, "close", "sync", "`MODE` of closing a file: sync waits until it is stored; behind does not, and reports errors at the end")
 }
 
-func (f *clientFlags) dial(ctx context.Context) (*client.Client, error) {
+// configure sets what is left of a command's flags from the configuration file.
+func configure(cmd *cobra.Command, tables ...string) error {
+	cluster, err := cli.Configure(cmd, append([]string{"client"}, tables...))
+	if err != nil {
+		return err
+	}
+	return cluster.DefaultPset()
+}
+
+func (f *clientFlags) dial(ctx context.Context, more ...client.Option) (*client.Client, error) {
 	if f.Addresses == "" {
 		return nil, cli.ErrNoNode
 	}
@@ -68,7 +78,7 @@ func (f *clientFlags) dial(ctx context.Context) (*client.Client, error) {
 	default:
 		return nil, fmt.Errorf("--close must be sync or behind, not %q", f.close)
 	}
-	return client.Dial(ctx, f.Addresses, opts...)
+	return client.Dial(ctx, f.Addresses, append(opts, more...)...)
 }
 
 // A job is one run of a command that has a client.
@@ -93,6 +103,9 @@ func withClient(cmd *cobra.Command, run func(j *job, args []string) error) *cobr
 	flags.register(cmd.Flags())
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		j := &job{Command: cmd, ctx: cmd.Context()}
+		if err := configure(cmd); err != nil {
+			return err
+		}
 		if j.client, err = flags.dial(j.ctx); err != nil {
 			return err
 		}

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"strings"
@@ -27,40 +26,45 @@ func mountCommand() *cobra.Command {
 		Example: "  cnclient mount --ion ion1:7600,ion2:7600 /mnt/scratch",
 		Args:    cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			c, err := flags.dial(cmd.Context())
+			if err := configure(cmd, "mount"); err != nil {
+				return err
+			}
+			n, err := flags.start(cmd.Context(), agent.Options{AllowOther: opts.AllowOther})
 			if err != nil {
 				return err
 			}
 			signals := cli.StopSignals()
 			opts.Source, _, _ = strings.Cut(flags.Addresses, ",")
-			m, err := mount.New(cmd.Context(), c, args[0], opts)
+			m, err := mount.New(cmd.Context(), n.client, args[0], opts)
 			if err != nil {
-				return cmp.Or(err, c.Close())
+				return cmp.Or(err, n.stop())
 			}
-			log, a := cli.Logger(), flags.newAgent(c, false)
+			log := cli.Logger()
 			// Ranks find it by the mount, or by its I/O nodes unless another agent has those.
 			for i, name := range []string{agent.MountName(m.Device()), agent.Name(flags.Addresses)} {
 				if l, err := agent.Listen(name); err == nil {
-					a.Serve(l)
+					n.agent.Serve(l)
 				} else if i == 0 {
 					log.Warn("MPI-IO will go through the mount, not the fast path", "cause", err)
 				}
 			}
-			log.Info("mounted", "dir", args[0], "ion", flags.Addresses, "cache", flags.cache, "close", flags.close)
+			log.Info("mounted", "dir", args[0], "ion", flags.Addresses, "cache", flags.cache, "close", flags.close, "metrics", n.metrics.Addr())
+			cli.Ready()
 			select {
 			case <-m.Done():
 			case sig := <-signals:
 				log.Info("unmounting", "signal", sig)
 				err = m.Unmount()
 			}
-			if err := cmp.Or(a.Close(), c.Close()); err != nil {
-				return fmt.Errorf("not everything could be stored: %w", err)
+			if err := n.stop(); err != nil {
+				return err
 			}
 			log.Info("stopped; everything is stored")
 			return err
 		},
 	}
 	flags.register(cmd.Flags())
+	flags.registerMetrics(cmd.Flags())
 	cmd.Flags().BoolVar(&opts.AllowOther, "allow-other", os.Geteuid() == 0, "let other users in, as far as permissions do; the default for root")
 	return cmd
 }

@@ -39,6 +39,11 @@ func runCommand() *cobra.Command {
 			if len(args) == 0 && !f.build {
 				return cli.Args(1, -1)(cmd, args)
 			}
+			cluster, err := cli.Configure(cmd, []string{"client"})
+			if err != nil {
+				return err
+			}
+			_ = cluster.DefaultPset() // a host that is in none may still have a mount
 			library, err := f.findLibrary(cmd, args)
 			if err == nil && f.build {
 				fmt.Fprintln(cmd.OutOrStdout(), library)

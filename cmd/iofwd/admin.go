@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -30,6 +31,9 @@ func adminCommand(name, short string, do func(ctx context.Context, c *forward.Cl
 	cmd := &cobra.Command{
 		Use: name + " --ion HOST:PORT", Short: short, Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := findNode(cmd); err != nil {
+				return err
+			}
 			if node.Addresses == "" {
 				return cli.ErrNoNode
 			}
@@ -50,6 +54,26 @@ func adminCommand(name, short string, do func(ctx context.Context, c *forward.Cl
 	node.Register(cmd.Flags(), "the daemon's `HOST:PORT` or unix:PATH")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
+}
+
+// findNode takes from the configuration this machine's own daemon, or else its pset's.
+func findNode(cmd *cobra.Command) error {
+	table := "client"
+	if os.Geteuid() == 0 {
+		table = "serve"
+	}
+	cluster, err := cli.Configure(cmd, []string{table}, "key")
+	if err != nil || cmd.Flags().Changed("ion") {
+		return err
+	}
+	if own := cluster.AddressOf(cluster.Host); own != "" {
+		return cluster.Default("ion", own)
+	}
+	addresses, err := cluster.Addresses(cluster.Host)
+	if len(addresses) == 0 {
+		return err
+	}
+	return cluster.Default("ion", addresses[0])
 }
 
 func drainCommand() *cobra.Command {
@@ -78,19 +102,27 @@ func drainCommand() *cobra.Command {
 
 func statusCommand() *cobra.Command {
 	return adminCommand("status", "Show a daemon's levels and counters", func(ctx context.Context, c *forward.Client, out io.Writer, asJSON bool) error {
-		text, err := c.Status(ctx)
-		if err != nil {
+		status, err := fetchStatus(ctx, c)
+		switch {
+		case err != nil:
 			return err
+		case asJSON:
+			return cli.PrintJSON(out, status)
 		}
-		if asJSON {
-			return cli.PrintJSON(out, json.RawMessage(text))
-		}
-		var status ion.Status
-		if err := json.Unmarshal(text, &status); err != nil {
-			return fmt.Errorf("cannot read the daemon's status: %w", err)
-		}
-		return printStatus(out, &status)
+		return printStatus(out, status)
 	})
+}
+
+func fetchStatus(ctx context.Context, c *forward.Client) (status *ion.Status, err error) {
+	text, err := c.Status(ctx)
+	if err != nil {
+		return nil, err
+	}
+	status = new(ion.Status)
+	if err := json.Unmarshal(text, status); err != nil {
+		return nil, fmt.Errorf("cannot read the daemon's status: %w", err)
+	}
+	return status, nil
 }
 
 func describeCache(c *ioncache.Stats) string {

@@ -9,9 +9,10 @@ import (
 
 func main() {
 	root := &cobra.Command{
-		Use:  "iofwd",
-		Long: "iofwd runs on an I/O node. It serves a directory of the parallel file system to\ncompute nodes, through a write-back cache with prefetching.",
+		Use:   "iofwd",
+		Short: "The I/O node's daemon, and the commands that talk to it",
+		Long:  "iofwd runs on an I/O node. It serves a directory of the parallel file system to\ncompute nodes, through a write-back cache with prefetching.",
 	}
-	root.AddCommand(serveCommand(), statusCommand(), drainCommand())
+	root.AddCommand(serveCommand(), statusCommand(), topCommand(), drainCommand(), keyCommand())
 	cli.Main(root)
 }

@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/iofwd/iofwd/internal/metrics"
+
 	"github.com/spf13/cobra"
 
 	"github.com/iofwd/iofwd/forward"
@@ -29,13 +31,14 @@ const (
 )
 
 type serveFlags struct {
-	root, listen, keyFile string
-	cache, block, stripe  cli.Size
-	high, low             cli.Share
-	policy, emulate       string
-	direct                bool
-	workers, connections  int
-	lease                 cli.Duration
+	root, listen, keyFile          string
+	cache, block, stripe           cli.Size
+	high, low                      cli.Share
+	policy, emulate                string
+	metrics                        string
+	direct, readOnly, noRootSquash bool
+	workers, connections           int
+	lease                          cli.Duration
 }
 
 func serveCommand() *cobra.Command {
@@ -44,15 +47,23 @@ func serveCommand() *cobra.Command {
 		Use:   "serve --root DIR",
 		Short: "Serve a directory to compute nodes",
 		Long: "Serve a directory to compute nodes, in the foreground. On SIGTERM or SIGINT the\n" +
-			"daemon stores all that is cached, and its exit status says whether that worked.",
+			"daemon stores all that is cached, and its exit status says whether that worked.\n\n" +
+			"Run as root, it makes each call as the caller. Run as any other user, it serves that user alone.",
 		Example: "  iofwd serve --root /scratch --listen 0.0.0.0:7600 --cache 16G",
 		Args:    cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			cluster, err := cli.Configure(cmd, []string{"serve"})
+			if err == nil {
+				err = cluster.Default("listen", cluster.AddressOf(cluster.Host))
+			}
+			if err != nil {
+				return err
+			}
 			cfg, err := f.config(cmd.Flags().Changed("low"))
 			if err != nil {
 				return err
 			}
-			return serve(cfg, f.keyFile)
+			return f.serve(cfg)
 		},
 	}
 	flags := cmd.Flags()
@@ -60,6 +71,9 @@ func serveCommand() *cobra.Command {
 	flags.StringVar(&f.root, "root", "", "the `DIR` to export")
 	flags.StringVar(&f.listen, "listen", "127.0.0.1:"+forward.DefaultPort, "`HOST:PORT` or unix:PATH; 0.0.0.0 is every interface")
 	cli.KeyFlag(flags, &f.keyFile)
+	flags.BoolVar(&f.readOnly, "read-only", false, "refuse every change")
+	flags.BoolVar(&f.noRootSquash, "no-root-squash", false, "let a client's root be root, not nobody")
+	flags.StringVar(&f.metrics, "metrics", "", "`HOST:PORT` at which to serve /metrics and /healthz")
 	flags.Var(&f.cache, "cache", "memory for the cache; 0 is plain forwarding")
 	flags.Var(&f.block, "block", "size of a cache block")
 	flags.Var(&f.high, "high", "write-back starts when this much of the cache is dirty")
@@ -86,7 +100,7 @@ func (f *serveFlags) config(lowGiven bool) (cfg ion.Config, err error) {
 		return cfg, fmt.Errorf("--policy must be full or plain, not %q", f.policy)
 	}
 	cfg = ion.Config{
-		Root:    f.root,
+		Root: f.root, Users: true, NoRootSquash: f.noRootSquash, ReadOnly: f.readOnly,
 		Backend: pvfs.Options{Direct: f.direct, Stripe: int64(f.stripe)},
 		Server:  forward.ServerOptions{Address: f.listen, Workers: f.workers, MaxConns: f.connections, Lease: time.Duration(f.lease)},
 	}
@@ -126,7 +140,7 @@ func (f *serveFlags) cacheConfig(lowGiven bool) (*ioncache.Config, error) {
 	return &cfg, cli.CheckMemory(f.cache)
 }
 
-func serve(cfg ion.Config, keyFile string) error {
+func (f *serveFlags) serve(cfg ion.Config) error {
 	signals := cli.StopSignals()
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetGCPercent(gcPercent)
@@ -137,29 +151,58 @@ func serve(cfg ion.Config, keyFile string) error {
 		debug.SetMemoryLimit(limit)
 	}
 
-	key, created, err := keyfile.LoadOrCreate(keyFile)
+	key, created, err := keyfile.LoadOrCreate(f.keyFile)
 	if err != nil {
 		return err
 	}
 	syscall.Umask(0) // clients apply their own
 	log := cli.Logger()
 	cfg.Server.Key, cfg.Server.Logger = key, log
+	monitor, err := metrics.Listen(f.metrics)
+	if err != nil {
+		return err
+	}
+	cfg.Server.Observe, cfg.ObserveBackend = monitor.Observer("call", "clients' calls"), monitor.Observer("backend", "requests to the back end")
 	node, err := ion.Start(cfg)
 	if err != nil {
 		return err
 	}
 	if created {
-		path, _ := keyfile.Path(keyFile) // it has just been used
+		path, _ := keyfile.Path(f.keyFile) // it has just been used
 		log.Info("created a key; clients need the same", "file", path)
 	}
 	status := node.Status()
-	log.Info("serving", "root", status.Root, "address", status.Address, "cache", describeCache(status.Cache), "stripe", cli.Size(status.Stripe))
+	monitor.Serve(func(sample metrics.Sample) { sampleNode(sample, node.Status()) }, node.Health)
+	log.Info("serving", "root", status.Root, "address", status.Address, "cache", describeCache(status.Cache), "stripe", cli.Size(status.Stripe),
+		"users", f.describeUsers(), "metrics", monitor.Addr())
+	cli.Ready()
 
 	// A supervisor may well signal twice, so that is no reason to give up.
 	log.Info("draining", "signal", <-signals)
+	cli.Stopping()
 	if err := node.Shutdown(context.Background()); err != nil {
 		return fmt.Errorf("not everything could be stored: %w", err)
 	}
 	log.Info("stopped; everything is stored")
 	return nil
+}
+
+func (f *serveFlags) describeUsers() string {
+	switch {
+	case os.Geteuid() != 0:
+		return fmt.Sprint("only ", os.Geteuid())
+	case f.noRootSquash:
+		return "all, and root as root"
+	}
+	return "all, and root as nobody (see --no-root-squash)"
+}
+
+func sampleNode(sample metrics.Sample, s ion.Status) {
+	metrics.Cache(sample, s.Cache)
+	sample("connections", "Clients that are connected.", float64(s.Server.Connections))
+	sample("sessions", "Clients whose leases are running.", float64(s.Server.Sessions))
+	sample("refused_connections_total", "Connections that were turned away or cut off.", float64(s.Server.Refused))
+	sample("repeated_requests_total", "Requests that came again, and were answered from memory.", float64(s.Server.Repeats))
+	sample("read_bytes_total", "Bytes that clients have read.", float64(s.Server.BytesRead))
+	sample("written_bytes_total", "Bytes that clients have written.", float64(s.Server.BytesWritten))
 }

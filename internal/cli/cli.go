@@ -29,10 +29,16 @@ type Exit int
 
 func (e Exit) Error() string { return fmt.Sprint("exit status ", int(e)) }
 
+// extend lets a build with a tag add commands.
+var extend = func(*cobra.Command) {}
+
 // Main runs a program and exits.
 func Main(root *cobra.Command) {
+	root.Version = version()
+	addClusterFlags(root)
+	extend(root)
 	root.SilenceErrors, root.SilenceUsage = true, true
-	root.Long += "\n\nEvery flag can also be set by a variable: --cache by IOFWD_CACHE, and so on."
+	root.Long += "\n\nEvery flag can also be set by a variable: --cache by IOFWD_CACHE, and so on.\nA flag beats its variable, which beats the configuration file."
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return applyEnvironment(cmd.Flags()) }
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w (see %s --help)", err, cmd.CommandPath())
@@ -55,7 +61,7 @@ func Report(cmd *cobra.Command, err error) {
 func applyEnvironment(flags *pflag.FlagSet) (err error) {
 	flags.VisitAll(func(f *pflag.Flag) {
 		name := "IOFWD_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
-		if value := os.Getenv(name); value != "" && !f.Changed && f.Name != "help" && err == nil {
+		if value := os.Getenv(name); value != "" && !f.Changed && f.Name != "help" && f.Name != "version" && err == nil {
 			if err = f.Value.Set(value); err != nil {
 				err = fmt.Errorf("invalid value %q for %s: %w", value, name, err)
 			}
@@ -103,7 +109,7 @@ type Node struct {
 }
 
 // ErrNoNode says that --ion is missing.
-var ErrNoNode = errors.New("no I/O node is given: use --ion HOST:PORT, or set IOFWD_ION")
+var ErrNoNode = errors.New("no I/O node is given: use --ion HOST:PORT, IOFWD_ION or a configuration file")
 
 // Register adds the flags to a set.
 func (n *Node) Register(flags *pflag.FlagSet, ionUsage string) {
