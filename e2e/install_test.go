@@ -9,8 +9,8 @@ import (
 	"github.com/iofwd/iofwd/internal/testbed"
 )
 
-// works checks that the programs on the path serve, mount and run a benchmark.
-func works(t *testing.T, path string) {
+// servesAndMounts checks that the programs on the path serve, mount and run a benchmark.
+func servesAndMounts(t *testing.T, path string) {
 	t.Helper()
 	shell(t, t.TempDir(), `export PATH=`+path+`:/usr/bin:/bin:/usr/sbin; unset XDG_CONFIG_HOME; export HOME=$PWD
 		mkdir -m 777 root mnt
@@ -64,14 +64,14 @@ func TestInstalledProgramsWorkWithoutTheCheckout(t *testing.T) {
 		t.Error(said)
 	}
 	testbed.Holds(t, d.root+"/f", []byte("from outside"))
-	works(t, work+"/installed")
+	servesAndMounts(t, work+"/installed")
 
 	shell(t, work, `mkdir -p system/var/lib/dpkg; touch system/var/lib/dpkg/status
 		dpkg --root=$PWD/system --force-script-chrootless --path-include='*' --log=/dev/null -i dist/iofwd_1.2.3_*.deb
 		tar -xzf dist/iofwd-1.2.3-*.tar.gz; diff -r iofwd-1.2.3-* system/usr
 		cd system/usr; zgrep -q no-root-squash share/man/man1/iofwd-serve.1.gz
 		ls share/man/man1/cnclient-run.1.gz share/bash-completion/completions/cnclient lib/systemd/system/iofwd{,-mount@}.service`)
-	if works(t, work+"/system/usr/bin"); !strings.Contains(run(t, work+"/system/usr/bin/cnclient", "--version"), "1.2.3") {
+	if servesAndMounts(t, work+"/system/usr/bin"); !strings.Contains(run(t, work+"/system/usr/bin/cnclient", "--version"), "1.2.3") {
 		t.Error("the program does not know its version")
 	}
 }

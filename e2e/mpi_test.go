@@ -126,7 +126,7 @@ func TestMPIIOAgreesWithTheLibrarysOwn(t *testing.T) {
 func TestMPIIOKeepsItsOwnPromises(t *testing.T) {
 	eachMPI(t, func(t *testing.T, m mpi) {
 		args := []string{m.compile(t, "checks.c")}
-		for _, check := range []string{"barriers", "atomic", "handles", "odd-types"} {
+		for _, check := range []string{"barriers", "atomic", "handles", "odd-types", "large-type"} {
 			args = append(args, check, "iofwd:/"+check)
 		}
 		for _, c := range []struct {
@@ -308,6 +308,48 @@ func TestWhatRanksLeaveBehindIsStored(t *testing.T) {
 	}
 }
 
+func TestRanksMayEndFarApartWithAFileOpen(t *testing.T) {
+	testbed.Lengthy(t)
+	t.Parallel()
+	nodes := twoNodes(t)
+	succeeds(t, append([]string{"env", "LINGER=12"}, mpich.launch(2, fast(nodes, mpich.compile(t, "checks.c"), "unclosed", "iofwd:/f")...)...))
+	testbed.Holds(t, nodes[0].root+"/f", counting(3<<20))
+}
+
+func TestAFailureGoesToTheJobThatWrote(t *testing.T) {
+	program := mpich.compile(t, "checks.c")
+	if !isolated(t) {
+		return
+	}
+	root := t.TempDir()
+	testbed.OK(t, syscall.Mount("tmpfs", root, "tmpfs", 0, "size=1m"))
+	t.Cleanup(func() { testbed.OK(t, syscall.Unmount(root, syscall.MNT_DETACH)) })
+	d := serve(t, root)
+	t.Setenv("GO", t.TempDir()+"/go")
+	other := start(t, command(t, d.cn("run", "--close=behind", "sh", "-c", `echo holding >&2; until test -e $GO; do sleep 0.05; done`)...))
+	other.await("holding")
+	for _, check := range []string{"closed", "unclosed"} {
+		job := start(t, command(t, mpich.launch(2, fast([]*daemon{d}, program, check, "iofwd:/"+check)...)...))
+		if job.wait() == 0 || !strings.Contains(job.log.String(), "no space left") {
+			t.Errorf("the job whose file is %s has not failed: %s", check, job.log.String())
+		}
+	}
+	testbed.OK(t, os.WriteFile(os.Getenv("GO"), nil, 0o600))
+	if other.wait() != 0 {
+		t.Error("the other job has failed")
+	}
+}
+
+func TestARankGetsASignalOnce(t *testing.T) {
+	eachMPI(t, func(t *testing.T, m mpi) {
+		job := start(t, command(t, m.launch(2, fast(twoNodes(t)[:1], m.compile(t, "checks.c"), "one-signal", "none")...)...))
+		job.await("(?s)waits.*waits")
+		if testbed.OK(t, job.cmd.Process.Signal(syscall.SIGUSR1)); job.wait() != 0 {
+			t.Error("the job has failed")
+		}
+	})
+}
+
 func TestRunAndAgentAsCommands(t *testing.T) {
 	need(t, "mpicc.mpich")
 	t.Setenv("XDG_CACHE_HOME", t.TempDir())
@@ -339,22 +381,4 @@ func TestRunAndAgentAsCommands(t *testing.T) {
 		t.Error("the agent did not wait for its signal, or failed")
 	}
 	testbed.Holds(t, d.root+"/f", counting(3<<20))
-}
-
-// BenchmarkMPIInterleavedKiB has two ranks fill 128 MiB with alternate records of 1 KiB, from open to
-// close, and reports their speed as a fraction of that in the daemon's directory itself.
-func BenchmarkMPIInterleavedKiB(b *testing.B) {
-	d, program := benchNode(b), mpich.compile(b, "checks.c")
-	var native, ours []float64
-	for b.Loop() {
-		seconds := func(line ...string) float64 {
-			defer os.RemoveAll(d.root + "/f")
-			return testbed.Must(strconv.ParseFloat(strings.TrimSpace(run(b, mpich.launch(2, line)...)), 64))
-		}
-		native = append(native, seconds(program, "speed", d.root+"/f"))
-		ours = append(ours, seconds(bin+"/cnclient", "run", "--ion", d.addr, program, "speed", "iofwd:/f"))
-	}
-	median := func(times []float64) float64 { return slices.Sorted(slices.Values(times))[len(times)/2] }
-	b.ReportMetric(128/median(native), "native-MiB/s")
-	b.ReportMetric(median(native)/median(ours), "ours/native")
 }

@@ -56,6 +56,9 @@ type Agent struct {
 	id     int64
 	idle   chan struct{}
 
+	impatient   context.Context // ends orphanTime after Close has begun
+	stopWaiting context.CancelFunc
+
 	serving sync.WaitGroup
 	counters
 
@@ -84,7 +87,9 @@ type Status struct {
 
 // New returns an agent that is yet to be given a socket.
 func New(c *client.Client, opts Options) *Agent {
+	impatient, stopWaiting := context.WithCancel(context.Background())
 	return &Agent{
+		impatient: impatient, stopWaiting: stopWaiting,
 		client: c, stack: (*stack.Stack)(c), opts: opts, id: rand.Int64() | 1, idle: make(chan struct{}),
 		conns: map[*conn]struct{}{}, openings: map[openingKey]*opening{}, endpoints: map[uint32]*group.Endpoint{},
 		backlogs: map[zoidfs.Handle]*backlog{},
@@ -96,7 +101,7 @@ func (a *Agent) Serve(l *net.UnixListener) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.listeners = append(a.listeners, l)
-	time.AfterFunc(time.Minute, func() { a.forget(nil) }) // in case whoever started it has died
+	time.AfterFunc(time.Minute, func() { _, _ = a.forget(new(conn)) }) // in case whoever started it has died
 	a.serving.Go(func() {
 		for {
 			socket, err := l.AcceptUnix()
@@ -136,17 +141,17 @@ func (a *Agent) admit(socket *net.UnixConn) {
 	a.serving.Go(c.serve)
 }
 
-// forget follows the end of a connection, and reports whether the agent has become idle.
-func (a *Agent) forget(c *conn) bool {
+// forget follows the end of a connection. It reports whether the agent has become idle, and what
+// the connection is still to be told.
+func (a *Agent) forget(c *conn) (idle bool, untold error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	delete(a.conns, c)
-	if !a.opts.Transient || a.closed || len(a.conns) > 0 {
-		return false
+	if idle = a.opts.Transient && !a.closed && len(a.conns) == 0; idle {
+		a.stopListening()
+		close(a.idle)
 	}
-	a.stopListening()
-	close(a.idle)
-	return true
+	return idle, c.untold
 }
 
 func (a *Agent) stopListening() {
@@ -180,37 +185,6 @@ func (a *Agent) drain() error {
 	return cmp.Or(a.stack.Drain(context.Background()), a.takeUntold())
 }
 
-// orphaned keeps a failure for the next drain, since the ranks that it concerns have gone.
-func (a *Agent) orphaned(err error) {
-	if err != nil {
-		a.stack.Logger().Error("ranks have left a file open, and it may be incomplete", "cause", err)
-	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.untold = cmp.Or(a.untold, err)
-}
-
-func (a *Agent) takeUntold() (err error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	err, a.untold = a.untold, nil
-	return err
-}
-
-// awaitDeparted returns when no connection is left whose rank has gone, so that the last to leave
-// finds their files closed.
-func (a *Agent) awaitDeparted() {
-	for ; ; time.Sleep(2 * time.Millisecond) {
-		a.mu.Lock()
-		conns := slices.Collect(maps.Keys(a.conns))
-		a.mu.Unlock()
-		conns = slices.DeleteFunc(conns, func(c *conn) bool { return c.leaving.Load() })
-		if len(conns) == 0 || slices.ContainsFunc(conns, func(c *conn) bool { return !c.hungUp() }) {
-			return
-		}
-	}
-}
-
 // Close cuts the ranks off, and closes their files with all that they have written. Closing the
 // client afterwards stores it.
 func (a *Agent) Close() error {
@@ -219,7 +193,11 @@ func (a *Agent) Close() error {
 	for c := range a.conns {
 		_ = c.socket.CloseRead() // which its goroutine takes for the rank's end
 	}
+	if len(a.openings) > 0 {
+		a.stack.Logger().Warn("cutting off ranks; their next calls fail", "open_files", len(a.openings))
+	}
 	a.mu.Unlock()
+	defer time.AfterFunc(orphanTime, a.stopWaiting).Stop()
 	a.serving.Wait()
 	err := a.takeUntold()
 	for _, e := range a.endpoints {

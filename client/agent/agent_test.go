@@ -146,6 +146,14 @@ func TestARankThatDiesFailsTheOthersAndLosesNoWrite(t *testing.T) {
 	testbed.Holds(t, dir+"/f", []byte("last words"))
 }
 
+func TestARankThatIsCutOffIsToldToLeaveNoMore(t *testing.T) {
+	a, name, _ := startAgent(t)
+	r := testbed.Must(openFake(t, name, 1, 1))
+	if testbed.OK(t, a.Close()); r.ring.word(atThrough).Load() == 0 {
+		t.Error("its writes would go on succeeding")
+	}
+}
+
 func TestHints(t *testing.T) {
 	h := parseHints("cb_nodes=9\n striping_unit = 4194304\niofwd_placement=First_Touch\niofwd_keepers=x\niofwd_typo=1\nromio_cb_write=enable\n", 4, os.O_RDWR, 0)
 	want := collective.Options{Placement: collective.FirstTouch, Aggregators: 4, Keepers: 4, Block: 1 << 20, Buffer: 1}

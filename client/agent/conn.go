@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"net"
@@ -23,9 +24,15 @@ type conn struct {
 	bulk   memory
 	passed int // the descriptor that came with the request, or -1
 
-	leaving atomic.Bool
-	opening *opening
-	file    *rankFile // once it is open
+	hold   atomic.Int64 // the number that it shares with those that hold the agent for it, or that it holds it for
+	holder bool         // guarded by Agent.mu, as is untold
+	untold error        // the first failure that its ranks were not left to hear of
+	behind bool         // whether a close may return before the file is stored
+
+	finalized bool // the rank is ending in good order
+	leaving   atomic.Bool
+	opening   *opening
+	file      *rankFile // once it is open
 }
 
 func (c *conn) serve() {
@@ -34,12 +41,14 @@ func (c *conn) serve() {
 	c.detach()
 	c.bulk.unmap()
 	if c.leaving.Store(leaving); leaving {
-		c.agent.awaitDeparted()
+		c.agent.awaitDeparted(c)
 	}
 	var r result
-	var err error
-	if c.agent.forget(c) && leaving {
-		err = c.agent.drain()
+	idle, err := c.agent.forget(c)
+	if !leaving {
+		c.agent.keepUntold(0, err)
+	} else if idle {
+		err = cmp.Or(err, c.agent.drain())
 		r.text = c.agent.statusText()
 	}
 	if leaving {
@@ -118,6 +127,8 @@ func (c *conn) do(req *request) (r result, err error) {
 	a := c.agent
 	switch req.Op {
 	case opHello:
+		c.hold.Store(req.Args[1])
+		c.behind = req.Args[2] != 0
 		if r.value = a.id; req.Args[0] < 1 || req.Args[0] > version {
 			err = zoidfs.Errorf(syscall.EPROTO, "the library speaks version %d, but the agent that is running only %d", req.Args[0], version)
 		}
@@ -135,6 +146,8 @@ func (c *conn) do(req *request) (r result, err error) {
 		}
 	case opStatus:
 		r.text = a.statusText()
+	case opHold:
+		r.value = a.newHold(c)
 	case opDrain:
 		err = a.drain()
 	default:
@@ -162,7 +175,7 @@ func (c *conn) remove(path string) error {
 // detach ends the rank's part in its opening, whether it has closed the file or not.
 func (c *conn) detach() {
 	if c.file != nil {
-		c.agent.orphaned(c.file.dropRing())
+		c.orphaned(c.file.dropRing())
 	}
 	if c.opening != nil {
 		c.opening.depart(c)

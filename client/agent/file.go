@@ -45,10 +45,11 @@ func (f *rankFile) dropRing() error {
 	if r == nil {
 		return nil
 	}
-	err := o.backlog.remove(r)
 	o.mu.Lock()
-	defer o.mu.Unlock()
 	delete(o.rings, r)
+	r.setThrough(true) // a rank that is being cut off must not leave more in it
+	o.mu.Unlock()
+	err := o.backlog.remove(r)
 	r.memory.unmap()
 	f.ring = nil
 	return err
@@ -85,6 +86,8 @@ func (f *rankFile) do(req *request) (r result, err error) {
 		}
 	case opWrite, opWriteAll, opRead:
 		r.value, err = f.move(req, failure)
+	case opFinalize:
+		f.conn.finalized = true
 	case opExtend:
 		err = f.extend(arg)
 	case opSetView:
@@ -108,7 +111,7 @@ func (f *rankFile) do(req *request) (r result, err error) {
 			f.atomic = arg != 0
 		}
 	case opClose:
-		err = cmp.Or(f.dropRing(), together(o.close))
+		err = cmp.Or(f.dropRing(), together(func() error { return o.close(f.conn.behind) }))
 	default:
 		err = zoidfs.Errorf(syscall.ENOSYS, "the agent does not know request %d", req.Op)
 	}

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"cmp"
+	"context"
 	"io/fs"
 	"os"
 	"slices"
@@ -15,7 +16,8 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// orphanTime is how long a file that its ranks have left open waits for the other agents to close it.
+// orphanTime is how long other agents are given to close a file that ranks have left open, if a rank
+// has died or this agent is closing. A launcher ends their ranks only once this one's holder has gone.
 const orphanTime = 10 * time.Second
 
 // An opening is one MPI_File_open, as the ranks on this node share it.
@@ -26,10 +28,11 @@ type opening struct {
 	conns int // guarded by Agent.mu
 
 	// These are set by the first meeting, and file is cleared by the last.
-	file    *collective.File
-	handle  zoidfs.Handle
-	hints   hints
-	pointer *sharedPointer
+	file     *collective.File
+	handle   zoidfs.Handle
+	writable bool
+	hints    hints
+	pointer  *sharedPointer
 
 	mu      sync.Mutex
 	backlog *backlog
@@ -149,7 +152,7 @@ func (o *opening) open(d description, flags int, perm fs.FileMode) (err error) {
 	if err != nil {
 		return err
 	}
-	o.file, o.handle = file, file.Handle()
+	o.file, o.handle, o.writable = file, file.Handle(), flags&syscall.O_ACCMODE != os.O_RDONLY
 	a.opens.Add(1)
 	b, err := a.join(o.handle)
 	o.mu.Lock()
@@ -237,10 +240,14 @@ func (o *opening) cancel(cause error) {
 	}
 }
 
-func (o *opening) close() error {
+// close stores the file, unless both the job and the agent have been told to close behind.
+func (o *opening) close(behind bool) (err error) {
 	file := o.file
 	o.file = nil
-	return file.Close()
+	if o.writable && !behind && o.group.Size() == 1 { // several members always wait
+		err = file.Sync()
+	}
+	return cmp.Or(err, file.Close())
 }
 
 // depart takes a rank away. The last closes the file if they have not, so that what they wrote is stored.
@@ -258,9 +265,15 @@ func (o *opening) depart(c *conn) {
 		return
 	}
 	if o.file != nil {
-		patience := time.AfterFunc(orphanTime, func() { o.group.Abort(o.absent) })
-		a.orphaned(o.close())
-		patience.Stop()
+		patience := a.impatient
+		if !c.finalized {
+			var cancel context.CancelFunc
+			patience, cancel = context.WithTimeout(patience, orphanTime)
+			defer cancel()
+		}
+		stop := context.AfterFunc(patience, func() { o.group.Abort(o.absent) })
+		c.orphaned(o.close(false))
+		stop()
 	} else if o.pointer == nil { // other agents may be waiting in the open
 		o.group.Abort(o.absent)
 	}

@@ -139,6 +139,13 @@ func (c *Conn) Drain() error {
 	return err
 }
 
+// Hold returns the variable that a rank needs for the failures of files that it leaves open to
+// be returned by [Conn.Leave].
+func (c *Conn) Hold() (string, error) {
+	r, err := c.call(opHold, 0)
+	return fmt.Sprint("IOFWD_HOLD=", r.value), err
+}
+
 // Leave ends the connection. The last to leave a transient agent waits for it to drain, and gets
 // its final status; any other gets nil.
 func (c *Conn) Leave() (final *Status, err error) {

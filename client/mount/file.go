@@ -64,7 +64,7 @@ func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, 
 }
 
 func (fs *fileSystem) admit(f *openFile, attr *zoidfs.Attr, out *fuse.OpenOut) {
-	if f.opened = time.Now(); fs.ranks.hasAsked(f.opener) {
+	if f.opened = time.Now(); fs.strict || fs.ranks.hasAsked(f.opener) {
 		f.beStrict()
 		fs.kernel.dropAttributes(f.node)
 	}

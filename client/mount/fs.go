@@ -34,6 +34,7 @@ type fileSystem struct {
 	mapsDirect bool // it can map files that bypass its pages shared (Linux 6.6)
 	retries    retries
 	callers    *callers
+	strict     bool // for every file
 	ranks      mpiRanks
 
 	accepting sync.RWMutex

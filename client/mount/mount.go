@@ -38,6 +38,9 @@ type Options struct {
 	// files' permissions do. An ordinary user needs user_allow_other in
 	// /etc/fuse.conf for that.
 	AllowOther bool
+	// Strict commits each write at once, and has each read of a file that is open for writing look
+	// for other nodes' writes. Otherwise only files that MPI libraries open are treated so.
+	Strict bool
 	// Source is what mount(8) and df(1) show as the device.
 	Source string
 }
@@ -66,6 +69,7 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 		return nil, err
 	}
 	m := &Mount{dir: path, fs: newFileSystem(s, &root), done: make(chan struct{})}
+	m.fs.strict = opts.Strict
 	server, err := fuse.NewServer(m.fs, path, &fuse.MountOptions{
 		Name: fsName, FsName: cmp.Or(opts.Source, fsName), AllowOther: opts.AllowOther, DirectMount: os.Geteuid() == 0,
 		Options:  []string{"default_permissions"},

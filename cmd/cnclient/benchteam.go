@@ -59,7 +59,7 @@ func (f *teamFlags) team(cmd *cobra.Command) (t eval.Team, err error) {
 			return t, err
 		}
 		// A batch script has Slurm's variables too, but runs only once.
-		if m.Rendezvous == "" && m.Rank == 0 && (m.Size == 1 || group.InBatchScript()) {
+		if m.Rendezvous == "" && m.Rank == 0 && (m.Size == 1 || group.Unlaunched()) {
 			m.Size = 0
 		}
 	}

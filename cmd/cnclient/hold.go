@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -24,12 +25,13 @@ import (
 // A hold keeps the node's agent running.
 type hold struct {
 	conn   *agent.Conn
+	env    []string      // for the rank
 	logged chan struct{} // if this process started the agent; closed when that has no more to say
 }
 
 // holdAgent starts an agent if there is none. Of many ranks, the one that gets the socket does.
 func holdAgent(cmd *cobra.Command, addresses string) (h hold, err error) {
-	name := agent.Name(addresses)
+	name := agentName(addresses)
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(5 * time.Millisecond) {
 		listener, err := agent.Listen(name)
 		if err == nil {
@@ -39,12 +41,26 @@ func holdAgent(cmd *cobra.Command, addresses string) (h hold, err error) {
 			return h, err
 		}
 		// It may be just ending, or may have failed to start, which the next round will show.
-		h.conn, err = agent.Dial(name)
+		if h.conn, err = agent.Dial(name); err == nil {
+			var number string
+			number, err = h.conn.Hold()
+			h.env = []string{"IOFWD_AGENT=" + name, number}
+		}
 		if !errors.Is(err, agent.ErrGone) && !errors.Is(err, syscall.ECONNREFUSED) && !errors.Is(err, syscall.EAGAIN) {
 			return h, err
 		}
 	}
 	return h, errors.New("the agent keeps ending as soon as it has started")
+}
+
+// agentName gives a Slurm step an agent of its own, unless one is resident. One that a step has
+// started is killed at that step's end, whoever else is using it.
+func agentName(addresses string) string {
+	name, step := agent.Name(addresses), os.Getenv("SLURM_STEP_ID")
+	if running, _ := agent.List(); step == "" || slices.Contains(running, name) {
+		return name
+	}
+	return name + "-" + os.Getenv("SLURM_JOB_ID") + "." + step
 }
 
 func (h hold) leave() (*agent.Status, error) {

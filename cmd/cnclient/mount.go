@@ -66,6 +66,7 @@ func mountCommand() *cobra.Command {
 	flags.register(cmd.Flags())
 	flags.registerMetrics(cmd.Flags())
 	cmd.Flags().BoolVar(&opts.AllowOther, "allow-other", os.Geteuid() == 0, "let other users in, as far as permissions do; the default for root")
+	cmd.Flags().BoolVar(&opts.Strict, "strict", false, "store each write at once, so that other nodes see it without a close, sync or lock; slow")
 	return cmd
 }
 

@@ -13,10 +13,11 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
-	"github.com/iofwd/iofwd/client/agent"
 	"github.com/iofwd/iofwd/client/mpiio"
 	"github.com/iofwd/iofwd/internal/cli"
+	"github.com/iofwd/iofwd/internal/group"
 )
 
 type runFlags struct {
@@ -86,7 +87,7 @@ func (f *runFlags) findLibrary(cmd *cobra.Command, args []string) (string, error
 func (f *runFlags) run(cmd *cobra.Command, library string, args []string) error {
 	rank := exec.Command(args[0], args[1:]...)
 	rank.Stdin, rank.Stdout, rank.Stderr = os.Stdin, os.Stdout, os.Stderr
-	rank.Env = append(os.Environ(), "LD_PRELOAD="+strings.TrimSpace(os.Getenv("LD_PRELOAD")+" "+library), "IOFWD_HINTS="+f.hints)
+	rank.Env = append(os.Environ(), "LD_PRELOAD="+strings.TrimSpace(os.Getenv("LD_PRELOAD")+" "+library), "IOFWD_HINTS="+f.hints, "IOFWD_CLOSE="+f.close)
 	if f.Addresses == "" {
 		return exitOf(supervise(rank))
 	}
@@ -94,7 +95,7 @@ func (f *runFlags) run(cmd *cobra.Command, library string, args []string) error 
 	if err != nil {
 		return err
 	}
-	rank.Env = append(rank.Env, "IOFWD_AGENT="+agent.Name(f.Addresses))
+	rank.Env = append(rank.Env, held.env...)
 	outcome := supervise(rank)
 	final, err := held.leave()
 	if final != nil && f.stats {
@@ -107,7 +108,7 @@ func (f *runFlags) run(cmd *cobra.Command, library string, args []string) error 
 	return cmp.Or(exitOf(outcome), err)
 }
 
-// supervise runs a rank, which gets this process's signals and does not outlive it.
+// supervise runs a rank, which gets each of this process's signals once and does not outlive it.
 func supervise(rank *exec.Cmd) error {
 	runtime.LockOSThread() // the rank's life is tied to the thread that starts it
 	signals := make(chan os.Signal, 8)
@@ -123,7 +124,10 @@ func supervise(rank *exec.Cmd) error {
 	}
 	go func() {
 		for sig := range signals {
-			_ = rank.Process.Signal(sig) // it may have ended
+			// A launcher signals the whole process group, and so does a terminal for its keys.
+			if typed := sig == syscall.SIGINT || sig == syscall.SIGQUIT; group.Unlaunched() && (!typed || !term.IsTerminal(0)) {
+				_ = rank.Process.Signal(sig) // it may have ended
+			}
 		}
 	}()
 	return rank.Wait()

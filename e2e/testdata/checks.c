@@ -21,7 +21,7 @@
 	} while (0)
 #define OK(call) WANT((call) == MPI_SUCCESS)
 
-static int rank, ranks;
+static int rank, ranks, exit_status;
 static const char *name;
 
 static MPI_File open_file(MPI_Comm comm, int amode)
@@ -203,19 +203,59 @@ static int interleave(MPI_File f, long from, long to)
 static void paused(void)
 {
 	MPI_File f = open_file(WORLD, MPI_MODE_WRONLY);
-	int error = interleave(f, 0, 12 << 10), closed;
+	int error = interleave(f, 0, 12 << 10), class;
 	MPI_Barrier(WORLD);
 	fprintf(stderr, "rank %d has paused\n", rank);
 	while (access(getenv("GO"), F_OK))
 		usleep(2000);
 	error |= interleave(f, 12 << 10, 24 << 10);
-	MPI_Error_class(MPI_File_close(&f), &closed);
-	fprintf(stderr, "rank %d: %s\n", rank, closed == MPI_ERR_IO ? "MPI_ERR_IO" : closed || error ? "another error" : "stored");
+	MPI_Error_class(MPI_File_close(&f), &class);
+	fprintf(stderr, "rank %d: %s\n", rank, class == MPI_ERR_IO ? "MPI_ERR_IO" : class || error ? "another error" : "stored");
 }
 
 static void unclosed(void)
 {
 	OK(interleave(open_file(WORLD, MPI_MODE_WRONLY), 0, 3 << 10));
+}
+
+static void closed(void)
+{
+	MPI_File f = open_file(WORLD, MPI_MODE_WRONLY);
+	interleave(f, 0, 3 << 10);
+	exit_status = MPI_File_close(&f) != MPI_SUCCESS;
+}
+
+static volatile sig_atomic_t signals;
+
+static void count_signal(int number)
+{
+	signals += number == SIGUSR1;
+}
+
+static void one_signal(void)
+{
+	signal(SIGUSR1, count_signal);
+	MPI_Barrier(WORLD);
+	fprintf(stderr, "rank %d waits\n", rank);
+	for (int after = 0; after < 100; after += signals > 0)
+		usleep(3000);
+	WANT(signals == 1);
+}
+
+/* One element of more than 2 GiB is the way to move that much before MPI 4. */
+static void large_type(void)
+{
+	MPI_Datatype blocks, all;
+	MPI_File f = open_file(WORLD, MPI_MODE_RDWR);
+	char *data = malloc((2049UL << 20) + 5);
+	MPI_Type_vector(2049, 1 << 20, 1 << 20, MPI_BYTE, &blocks);
+	MPI_Type_create_struct(2, (int[]){1, 5}, (MPI_Aint[]){0, 2049L << 20}, (MPI_Datatype[]){blocks, MPI_BYTE}, &all);
+	MPI_Type_commit(&all);
+	OK(MPI_File_write_at(f, 0, "large", 5, MPI_CHAR, IGNORE));
+	OK(MPI_File_read_at(f, 0, data, 1, all, IGNORE));
+	WANT(!memcmp(data, "large", 5));
+	OK(MPI_File_close(&f));
+	free(data);
 }
 
 static void crash(void)
@@ -228,13 +268,14 @@ static void crash(void)
 	MPI_File_close(&f);
 }
 
-/* speed prints the seconds from open to close for 128 MiB. */
+/* speed prints the seconds from open to close for as many KiB as RECORDS says. */
 static void speed(void)
 {
 	MPI_Barrier(WORLD);
 	double began = MPI_Wtime();
 	MPI_File f = open_file(WORLD, MPI_MODE_WRONLY);
-	OK(interleave(f, 0, 128 << 10));
+	OK(interleave(f, 0, atol(getenv("RECORDS"))));
+	OK(MPI_File_sync(f));
 	OK(MPI_File_close(&f));
 	MPI_Barrier(WORLD);
 	if (rank == 0)
@@ -249,6 +290,7 @@ int main(int argc, char **argv)
 	} checks[] = {
 		{"barriers", barriers}, {"atomic", atomic}, {"handles", handles}, {"odd-types", odd_types}, {"large-count", large_count},
 		{"paused", paused}, {"unclosed", unclosed}, {"crash", crash}, {"speed", speed},
+		{"closed", closed}, {"one-signal", one_signal}, {"large-type", large_type},
 	};
 	int ran = 0;
 	MPI_Init(&argc, &argv);
@@ -262,5 +304,8 @@ int main(int argc, char **argv)
 				ran++;
 			}
 	WANT(ran > 0 && 2 * ran + 1 == argc);
-	return MPI_Finalize();
+	MPI_Finalize();
+	if (rank == 0 && getenv("LINGER"))
+		sleep((unsigned)atoi(getenv("LINGER")));
+	return exit_status;
 }

@@ -126,7 +126,7 @@ func TestLaunchersAreRecognised(t *testing.T) {
 				name, value, _ := strings.Cut(setting, "=")
 				t.Setenv(name, value)
 			}
-			if rank, size, err := group.Launched(); rank != c.rank || size != c.size || (err != nil) != c.bad || group.InBatchScript() != c.batch {
+			if rank, size, err := group.Launched(); rank != c.rank || size != c.size || (err != nil) != c.bad || group.Unlaunched() != c.batch {
 				t.Errorf("got %d of %d, %v", rank, size, err)
 			}
 		})

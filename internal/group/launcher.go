@@ -36,8 +36,8 @@ func Launched() (rank, size int, err error) {
 	return 0, 0, nil
 }
 
-// InBatchScript reports whether the only sign of a launcher is Slurm's variables for a
-// whole job. Then srun has not started this process.
-func InBatchScript() bool {
+// Unlaunched reports that neither mpirun nor srun has started this process. In a batch
+// script it has Slurm's variables for the whole job all the same.
+func Unlaunched() bool {
 	return !slices.ContainsFunc(launchers[:len(launchers)-1], func(names variables) bool { return os.Getenv(names.size) != "" })
 }

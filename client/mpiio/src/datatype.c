@@ -164,6 +164,32 @@ int type_describe(MPI_Datatype type, struct words *w)
 	return !error && w->failed ? MPI_ERR_NO_MEM : error;
 }
 
+static bool is_dense(MPI_Datatype type, MPI_Count size, MPI_Count extent);
+
+/* dense_size returns the size of a type that is dense, and otherwise -1. */
+static int64_t dense_size(MPI_Datatype type)
+{
+	MPI_Count size, lower, extent;
+	PMPI_Type_size_x(type, &size);
+	PMPI_Type_get_extent_x(type, &lower, &extent);
+	return is_dense(type, size, extent) ? size : -1;
+}
+
+/* blocks_touch reports whether a constructor with these arguments puts each block right after the last. */
+static bool blocks_touch(const struct contents *c, const int64_t *arg)
+{
+	if (c->combiner == STRUCT) {
+		for (int64_t i = 0, end = 0, size; i < arg[0]; end += arg[++i] * size)
+			if ((size = dense_size(c->types[i])) < 0 || arg[1 + arg[0] + i] != end)
+				return false;
+		return true;
+	}
+	int64_t size = dense_size(c->types[0]);
+	if (c->combiner == VECTOR || c->combiner == HVECTOR)
+		return size >= 0 && arg[2] == arg[1] * (c->combiner == VECTOR ? 1 : size);
+	return size >= 0;
+}
+
 /* is_dense reports whether a type is known to have its bytes in order, without gaps, from 0 on.
  * Size and extent alone do not show that: an indexed type can shuffle them. */
 static bool is_dense(MPI_Datatype type, MPI_Count size, MPI_Count extent)
@@ -171,15 +197,15 @@ static bool is_dense(MPI_Datatype type, MPI_Count size, MPI_Count extent)
 	if (size != extent)
 		return false;
 	struct contents c = envelope(type);
-	if (c.combiner != SAME && c.combiner != CONTIGUOUS)
+	if (c.combiner != SAME && c.combiner != CONTIGUOUS && c.combiner != VECTOR && c.combiner != HVECTOR && c.combiner != STRUCT)
 		return c.combiner == NAMED;
+	struct words arguments = {0};
 	bool dense = fetch(type, &c);
 	if (dense) {
-		MPI_Count lower;
-		PMPI_Type_size_x(c.types[0], &size);
-		PMPI_Type_get_extent_x(c.types[0], &lower, &extent);
-		dense = is_dense(c.types[0], size, extent);
+		put_arguments(&arguments, &c);
+		dense = !arguments.failed && blocks_touch(&c, arguments.at);
 	}
+	free(arguments.at);
 	release(&c);
 	return dense;
 }

@@ -5,6 +5,7 @@
 #include <fcntl.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
@@ -113,7 +114,8 @@ int link_connect(struct link *link, const char *name, uid_t owner)
 	if (getsockopt(link->socket, SOL_SOCKET, SO_PEERCRED, &peer, &size) < 0 || peer.uid != owner)
 		return link_fail(link, EACCES, "the socket %s does not belong to user %u", name, (unsigned)owner);
 	/* An agent that turns us away says why without being asked. */
-	send_request(link, (struct request){OP_HELLO, {VERSION}}, -1);
+	const char *hold = getenv("IOFWD_HOLD"), *closing = getenv("IOFWD_CLOSE");
+	send_request(link, (struct request){OP_HELLO, {VERSION, hold ? atoll(hold) : 0, closing && !strcmp(closing, "behind")}}, -1);
 	return receive_reply(link, NULL);
 }
 

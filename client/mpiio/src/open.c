@@ -218,7 +218,10 @@ int file_open(MPI_Comm comm, const char *name, int amode, MPI_Info info, MPI_Fil
 		return give_up(f, class > 0 ? class : any[0] > 0 ? any[0] : MPI_ERR_NOT_SAME);
 
 	f->amode = amode;
-	PMPI_Comm_dup(comm, &f->comm);
+	if (PMPI_Comm_dup(comm, &f->comm)) {
+		f->comm = MPI_COMM_NULL;
+		return give_up(f, MPI_ERR_OTHER);
+	}
 	PMPI_Comm_set_errhandler(f->comm, MPI_ERRORS_RETURN);
 	PMPI_Comm_size(comm, &f->ranks);
 	if ((class = open_together(f, info)))

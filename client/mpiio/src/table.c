@@ -24,8 +24,30 @@ struct file *file_find(MPI_File handle)
 	return f;
 }
 
+/* finalize tells the agent of each file that is still open. */
+static int finalize(MPI_Comm self, int key, void *value, void *state)
+{
+	(void)self, (void)key, (void)value, (void)state;
+	pthread_rwlock_rdlock(&lock);
+	for (int i = 0; i < BUCKETS; i++)
+		for (struct file *f = buckets[i]; f; f = f->next)
+			link_call(&f->link, (struct request){.op = OP_FINALIZE}); /* an agent that has gone need not know */
+	pthread_rwlock_unlock(&lock);
+	return MPI_SUCCESS;
+}
+
+/* MPI_Finalize begins by deleting the attributes of MPI_COMM_SELF. */
+static void watch_for_finalize(void)
+{
+	int key;
+	if (!PMPI_Comm_create_keyval(MPI_COMM_NULL_COPY_FN, finalize, &key, NULL))
+		PMPI_Comm_set_attr(MPI_COMM_SELF, key, NULL);
+}
+
 void file_enter(struct file *f)
 {
+	static pthread_once_t once = PTHREAD_ONCE_INIT;
+	pthread_once(&once, watch_for_finalize);
 	pthread_rwlock_wrlock(&lock);
 	*slot(f->handle) = f;
 	pthread_rwlock_unlock(&lock);
