@@ -49,3 +49,9 @@ stage:
 
 clean:
 	rm -rf $(DIST)
+
+# "make compare" measures beside sshfs, MooseFS and GlusterFS. It needs root; see docs/performance.md.
+RUNS ?= 5
+.PHONY: compare
+compare:
+	cd e2e && go test -timeout 2h -run 'TestCompare/$(ONLY)' -compare $(RUNS)

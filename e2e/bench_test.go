@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"os"
 	"testing"
 	"time"
@@ -14,13 +13,6 @@ import (
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/internal/testbed"
 )
-
-// benchNode runs a daemon with the default cache, and lets it take its memory.
-func benchNode(b *testing.B) *daemon {
-	d := serve(b, b.TempDir(), "--cache=512M")
-	time.Sleep(2 * time.Second)
-	return d
-}
 
 type recordFile interface {
 	io.WriterAt
@@ -34,7 +26,7 @@ type recordFile interface {
 // first file also pays for touching the cache's memory, so there is a second.
 func BenchmarkInterleavedKiB(b *testing.B) {
 	const writers, size, record, flags = 2, 128 << 20, 1 << 10, os.O_WRONLY | os.O_CREATE
-	node, data := benchNode(b), testbed.Noise(1, size)
+	node, data := usualNode(b), testbed.Noise(1, size)
 	fill := func(open func(writer int) recordFile) time.Duration {
 		began := time.Now()
 		var group errgroup.Group
@@ -79,34 +71,4 @@ func BenchmarkInterleavedKiB(b *testing.B) {
 			}
 		})
 	}
-}
-
-// BenchmarkCachedRead reads 4 KiB at a time from the I/O node's cache, beside a
-// bare round trip of as many bytes.
-func BenchmarkCachedRead(b *testing.B) {
-	p := make([]byte, 4096)
-	b.Run("raw", func(b *testing.B) {
-		listener := testbed.Must(net.Listen("tcp", "127.0.0.1:0"))
-		defer listener.Close()
-		go func() {
-			conn, reply := testbed.Must(listener.Accept()), make([]byte, len(p))
-			defer conn.Close()
-			for testbed.Err(io.ReadFull(conn, reply[:64])) == nil && testbed.Err(conn.Write(reply)) == nil {
-			}
-		}()
-		conn := testbed.Must(net.Dial("tcp", listener.Addr().String()))
-		defer conn.Close()
-		for b.Loop() {
-			testbed.Must(conn.Write(p[:64]))
-			testbed.Must(io.ReadFull(conn, p))
-		}
-	})
-	b.Run("iofwd", func(b *testing.B) {
-		f := testbed.Must(dial(b, benchNode(b).addr, client.WithCache(0)).Create(b.Context(), "f"))
-		testbed.Must(f.Write(p))
-		b.ReportAllocs()
-		for b.Loop() {
-			testbed.Must(f.ReadAt(p, 0))
-		}
-	})
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"flag"
 	"fmt"
+	"io"
 	"log"
 	"log/slog"
 	"os"
@@ -27,8 +28,9 @@ import (
 )
 
 var (
-	full = flag.Bool("full", false, "run the long forms of the tests")
-	seed = flag.Uint64("seed", 1, "seed of the random tests")
+	full    = flag.Bool("full", false, "run the long forms of the tests")
+	seed    = flag.Uint64("seed", 1, "seed of the random tests")
+	compare = flag.Int("compare", 0, "measure beside the peers, so many times each")
 
 	// bin holds the programs, and the configuration directory with their key.
 	bin = os.Getenv(binVariable)
@@ -37,6 +39,9 @@ var (
 const binVariable, isolatedVariable = "E2E_BIN", "E2E_ISOLATED"
 
 func TestMain(m *testing.M) {
+	if role := os.Getenv(rawVariable); role != "" {
+		rawPeer(role)
+	}
 	if bin != "" { // this is a copy, in namespaces of its own
 		os.Exit(m.Run())
 	}
@@ -71,7 +76,7 @@ func command(t testing.TB, args ...string) *exec.Cmd {
 	if args[0] == "iofwd" || args[0] == "cnclient" {
 		args = append([]string{filepath.Join(bin, args[0])}, args[1:]...)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), 8*time.Minute)
+	ctx, cancel := context.WithTimeout(context.Background(), time.Duration(8+10**compare)*time.Minute)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
 	cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}, 5*time.Second
@@ -174,11 +179,15 @@ func (p *process) await(pattern string) (match []string) {
 	return match
 }
 
-// staysUnder checks the most memory that the process has had resident.
+// peak returns the most MiB that the process has had resident.
+func (p *process) peak() int {
+	status := testbed.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)))
+	return testbed.Must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))) >> 10
+}
+
 func (p *process) staysUnder(mib int) {
 	p.t.Helper()
-	status := testbed.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)))
-	peak := testbed.Must(strconv.Atoi(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]))) >> 10
+	peak := p.peak()
 	if p.t.Logf("at most %d MiB were resident", peak); peak >= mib && !race.Enabled {
 		p.t.Errorf("that is not under %d MiB", mib)
 	}
@@ -269,18 +278,24 @@ func isolated(t *testing.T) bool {
 	unshare := []string{"unshare", "--net", "--mount", "--uts", "--pid", "--fork", "--kill-child", "--mount-proc"}
 	testbed.Need(t, "namespaces", command(t, append(unshare, "true")...).Run())
 	cmd := command(t, append(unshare, testbed.Must(os.Executable()), "-test.v", "-test.run=^"+t.Name()+"$"+subtests(),
-		fmt.Sprint("-full=", *full), fmt.Sprint("-seed=", *seed))...)
+		fmt.Sprint("-full=", *full), fmt.Sprint("-seed=", *seed), fmt.Sprint("-compare=", *compare))...)
 	cmd.Env = append(os.Environ(), isolatedVariable+"=1")
-	out, err := cmd.CombinedOutput()
-	switch {
+	var said bytes.Buffer
+	if cmd.Stdout, cmd.Stderr = &said, &said; *compare > 0 {
+		cmd.Stdout = io.MultiWriter(&said, os.Stdout)
+	}
+	err := cmd.Run()
+	switch out := said.Bytes(); {
 	case err != nil:
 		t.Fatalf("%v\n%s", err, out)
+	case *compare > 0:
 	case bytes.Contains(out, []byte("--- SKIP: "+t.Name()+" ")):
 		t.Skipf("%s", out)
 	case !bytes.Contains(out, []byte("--- PASS: "+t.Name()+" ")):
 		t.Fatalf("the test did not run:\n%s", out)
+	default:
+		t.Logf("%s", out)
 	}
-	t.Logf("%s", out)
 	return false
 }
 

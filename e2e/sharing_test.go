@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -256,55 +255,20 @@ func TestSharingOnALocalBackEnd(t *testing.T) {
 	}
 }
 
-// The servers of these file systems listen on every address, and refuse to name
-// one in 127/8. They get one that exists only in the test's namespace.
-const serverAddress = "192.0.2.1"
-
-// clientMounts runs a client twice, in the foreground, with a mount point added.
-func clientMounts(t *testing.T, args ...string) (dirs [2]string) {
-	for i := range dirs {
-		dirs[i] = t.TempDir()
-		start(t, command(t, append(args, dirs[i])...))
-		t.Cleanup(func() { _ = syscall.Unmount(dirs[i], syscall.MNT_DETACH) })
-		testbed.Eventually(t, "the file system works", func() bool {
-			var st unix.Statfs_t
-			return isMounted(dirs[i]) && unix.Statfs(dirs[i], &st) == nil && st.Bavail > 0
-		})
-	}
-	return dirs
-}
-
 func TestSharingOnMooseFS(t *testing.T) {
 	testbed.Lengthy(t)
 	need(t, "mfsmaster", "mfschunkserver", "mfsmount")
-	if !withFUSE(t) {
-		return
+	if withFUSE(t) {
+		client := mooseFS(t, t.TempDir())
+		testSharing(t, mountPeer(t, client).dir, mountPeer(t, client).dir)
 	}
-	dir := t.TempDir()
-	shell(t, dir, `ip addr add `+serverAddress+` dev lo; mkdir master chunks disk; printf 'MFSM NEW' >master/metadata.mfs
-		echo '* / rw,alldirs,maproot=0' >exports; echo "$PWD/disk" >disks
-		common='WORKING_USER=root\nWORKING_GROUP=root\nNICE_LEVEL=0\n'
-		printf "${common}DATA_PATH=$PWD/master\nEXPORTS_FILENAME=$PWD/exports\nTOPOLOGY_FILENAME=/dev/null\n" >master.cfg
-		printf "${common}DATA_PATH=$PWD/chunks\nHDD_CONF_FILENAME=$PWD/disks\nMASTER_HOST=`+serverAddress+`\n" >chunks.cfg`)
-	start(t, command(t, "mfsmaster", "-f", "-c", dir+"/master.cfg")).await("initialized properly")
-	start(t, command(t, "mfschunkserver", "-f", "-c", dir+"/chunks.cfg")).await("initialized properly")
-	mounts := clientMounts(t, "mfsmount", "-f", "-H", serverAddress)
-	testSharing(t, mounts[0], mounts[1])
 }
 
 func TestSharingOnGlusterFS(t *testing.T) {
 	testbed.Lengthy(t)
 	need(t, "glusterd", "gluster", "glusterfs")
-	if !withFUSE(t) {
-		return
+	if withFUSE(t) {
+		client := append(glusterFS(t, t.TempDir(), "quick-read", "stat-prefetch", "open-behind"), "--entry-timeout=0")
+		testSharing(t, mountPeer(t, client).dir, mountPeer(t, client).dir)
 	}
-	dir := t.TempDir()
-	shell(t, dir, `ip addr add `+serverAddress+` dev lo; for own in /run /var/lib /var/log; do mount -t tmpfs none $own; done; mkdir /var/log/glusterfs`)
-	start(t, command(t, "glusterd", "--no-daemon"))
-	testbed.Eventually(t, "glusterd answers", func() bool { return command(t, "gluster", "volume", "list").Run() == nil })
-	shell(t, dir, `gluster --mode=script volume create v `+serverAddress+`:$PWD/brick force
-		for cache in quick-read stat-prefetch open-behind; do gluster volume set v performance.$cache off; done
-		gluster volume start v`)
-	mounts := clientMounts(t, "glusterfs", "--no-daemon", "--entry-timeout=0", "--volfile-server", serverAddress, "--volfile-id", "v")
-	testSharing(t, mounts[0], mounts[1])
 }
