@@ -106,8 +106,8 @@ func (w work) measure(t *testing.T, dir string) float64 {
 	var report struct {
 		Jobs []struct{ Read, Write direction }
 	}
-	text := run(t, args...)
-	testbed.OK(t, json.Unmarshal([]byte(text[strings.Index(text, "{"):]), &report))
+	_, text, _ := strings.Cut(run(t, args...), "{") // it may begin with notes
+	testbed.OK(t, json.Unmarshal([]byte("{"+text), &report))
 	job := report.Jobs[0]
 	unit := float64(1 << 20)
 	if strings.Contains(w.options, "ioengine=file") {

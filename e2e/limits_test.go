@@ -121,21 +121,21 @@ func compareLibrary(t *testing.T) {
 
 // crowd has clients without a cache rewrite 1 GiB, a file each, and returns their MiB/s up to the end of their
 // closes, and the slowest one's bytes as a share of the mean.
-func crowd(t *testing.T, d *daemon, clients int) (speed, slowest float64) {
-	const record, total = 128 << 10, 1 << 30
+func crowd(t *testing.T, d *daemon, clients, record int) (speed, slowest float64) {
+	const total = 1 << 30
 	files, counts, data := make([]*client.File, clients), make([]float64, clients), touched(record)
 	for i := range files {
 		c := dial(t, d.addr, client.WithCache(0))
 		defer c.Close()
 		files[i] = testbed.Must(c.Create(t.Context(), "f"+strconv.Itoa(i)))
-		defer os.Remove(d.root + "/" + files[i].Name())
+		defer func() { testbed.OK(t, os.Remove(d.root+"/"+files[i].Name())) }()
 	}
 	var stop atomic.Bool
 	time.AfterFunc(4*time.Second, func() { stop.Store(true) })
 	took := seconds(func() {
 		testbed.All(t, clients, func(i int) (err error) {
 			for ; !stop.Load() && err == nil; counts[i]++ {
-				_, err = files[i].WriteAt(data, int64(counts[i])*record%int64(total/clients))
+				_, err = files[i].WriteAt(data, int64(counts[i])*int64(record)%int64(total/clients))
 			}
 			return errors.Join(err, files[i].Close())
 		})
@@ -144,20 +144,22 @@ func crowd(t *testing.T, d *daemon, clients int) (speed, slowest float64) {
 	for _, n := range counts {
 		sum += n
 	}
-	return sum * record / (1 << 20) / took, slices.Min(counts) / sum * float64(clients)
+	return sum * float64(record) / (1 << 20) / took, slices.Min(counts) / sum * float64(clients)
 }
 
 func compareClients(t *testing.T) {
 	d := usualNode(t)
-	var few, many, slowest samples
-	for range *compare {
-		speed, _ := crowd(t, d, 8)
-		few = append(few, speed)
-		speed, share := crowd(t, d, 1024)
-		many, slowest = append(many, speed), append(slowest, share)
+	heading("writes of", "8 clients, MiB/s", "1,024 clients", "ratio (target)", "the slowest to the mean", "MiB beyond the cache")
+	for _, kib := range []int{1024, 128} { // a client with a cache sends the first
+		var few, many, slowest samples
+		for range *compare {
+			speed, _ := crowd(t, d, 8, kib<<10)
+			few = append(few, speed)
+			speed, share := crowd(t, d, 1024, kib<<10)
+			many, slowest = append(many, speed), append(slowest, share)
+		}
+		row(fmt.Sprint(kib, " KiB"), few, many, against(many.median()/few.median(), 0.8), against(slowest.median(), 0.5), against(float64(d.peak()-defaultCacheMiB), -256))
 	}
-	heading("8 clients, MiB/s", "1,024 clients", "ratio (target)", "the slowest to the mean", "MiB beyond the cache")
-	row(few, many, against(many.median()/few.median(), 0.8), against(slowest.median(), 0.5), against(float64(d.peak()-defaultCacheMiB), -256))
 }
 
 func compareGrowth(t *testing.T) {

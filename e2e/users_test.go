@@ -171,8 +171,8 @@ func TestARootMountSpeaksForEachUser(t *testing.T) {
 	}
 	d := serve(t, sharedDir(t), "--no-root-squash=false", "--policy=plain")
 	m := mount(t, d.addr)
-	script := func(uid int, groups, text string) string {
-		return run(t, as(uid, groups, "bash", "-euc", "cd $0; "+text, m.dir)...)
+	script := func(uid int, groups, text string) {
+		run(t, as(uid, groups, "bash", "-euc", "cd $0; "+text, m.dir)...)
 	}
 	inStaff := fmt.Sprint("--groups=", staff)
 	script(alice, inStaff, `umask 077; echo shh >secret; mkdir private; mkdir -m 2770 team; chgrp 4100 team; chmod g+s team

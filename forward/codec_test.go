@@ -89,7 +89,7 @@ func TestTheWireFormatStaysAsItIs(t *testing.T) {
 
 func TestUnknownFieldsAreSkippedAndMissingOnesAreZero(t *testing.T) {
 	future := []any{map[string]any{"k": []any{1.5, nil, "s"}}, []byte{1}}
-	raw, err := msgpack.Marshal([]any{make([]byte, 32), []any{append([]any{1, 2}, future...), []any{3}}, 7, 8, 9, 10, future})
+	raw, err := msgpack.Marshal([]any{make([]byte, 32), []any{append([]any{1, 2}, future...), []any{3}}, 7, 8, 9, 10, append([]any{1, 1, []any{}}, future...), future})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -47,7 +47,8 @@ type conn struct {
 	busy       uint64 // their slots
 	ready      []*job // answered, and to be sent
 	readyBytes int
-	frames     []byte // other frames to be sent
+	remainder  [][]byte // of a reply that is partly sent
+	frames     []byte   // other frames to be sent
 	vector     [][]byte
 	ended      bool
 
@@ -162,7 +163,7 @@ func (c *conn) onTraffic() bool {
 	switch {
 	case c.ended || err == nil:
 		return true
-	case errors.Is(err, errHangUp):
+	case errors.Is(err, errHangUp), len(c.remainder) > 0: // it would be taken for part of that reply
 	case errors.Is(err, errGoodbye):
 		if c.session != nil && !c.session.lease.Expired() {
 			_, _ = c.gc.Write(prefix{kind: kindGoodbye}.appendTo(nil))
@@ -193,17 +194,16 @@ func (c *conn) flush() error {
 		stamp = uint64(c.session.lease.Age())
 	}
 	vector := c.vector[:0]
+	vector, c.remainder = append(vector, c.remainder...), c.remainder[:0]
 	if len(c.frames) > 0 {
 		vector = append(vector, c.frames)
 	}
 	for _, j := range c.ready {
 		vector = j.appendReply(vector, stamp)
 	}
-	if len(vector) == 0 {
-		return verdict
+	if len(vector) > 0 { // gnet copies what the socket does not take, and closes on an error
+		_, _ = c.gc.Writev(vector)
 	}
-	// gnet copies what the socket does not take, and closes on an error.
-	_, _ = c.gc.Writev(vector)
 	clear(vector)
 	c.vector, c.frames = vector, c.frames[:0]
 	c.retire()

@@ -3,9 +3,12 @@ package forward
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/internal/bufpool"
 	"github.com/iofwd/iofwd/internal/dlist"
@@ -29,6 +32,7 @@ type job struct {
 	vector    [2][]byte
 	message   Message
 	frame     []byte // the reply's prefix and header
+	taken     bool   // the reply has gone, but for conn.remainder
 }
 
 var jobs = sync.Pool{New: func() any {
@@ -39,7 +43,7 @@ var jobs = sync.Pool{New: func() any {
 
 func newJob(c *conn, p *prefix) *job {
 	j := jobs.Get().(*job)
-	j.conn, j.id, j.cost = c, p.id, p.credit
+	j.conn, j.id, j.cost, j.taken = c, p.id, p.credit, false
 	j.req.reset(p.op)
 	j.rep = reply{op: p.op}
 	return j
@@ -106,7 +110,9 @@ func (j *job) run(noWait bool) bool {
 		j.frame = append(make([]byte, prefixSize), last.header...)
 		return true
 	}
-	j.req.io.NoWait = noWait
+	if j.req.io.NoWait, j.req.io.Taker = noWait, nil; noWait && j.req.op == opRead && j.req.room() >= flushBytes {
+		j.req.io.Taker = j
+	}
 	err := session.lease.Err()
 	if err == nil {
 		err = j.call(j.ctx, server, session.id)
@@ -141,8 +147,38 @@ func (j *job) answer(err error) {
 	j.frame = j.codec.encode(&j.rep)
 }
 
-func (j *job) appendReply(vector [][]byte, stamp uint64) [][]byte {
+func (j *job) seal(stamp uint64) {
 	(&prefix{kind: kindReply, op: j.req.op, header: len(j.frame) - prefixSize, payload: j.rep.payload, id: j.id, stamp: stamp}).put(j.frame)
+}
+
+// Take implements [zoidfs.Taker]. On the event loop, it sends a large reply straight from the cache,
+// and copies only what the socket has no room for. It passes gnet by, which on an error would close
+// the connection under the cache's lock.
+func (j *job) Take(data []byte) {
+	c, sent := j.conn, 0
+	if lease := c.session.lease; len(c.remainder) == 0 && c.gc.OutboundBuffered() == 0 && !lease.Expired() {
+		j.rep.payload = len(data)
+		j.answer(nil)
+		j.seal(uint64(lease.Age()))
+		if n, _ := unix.SendmsgN(c.gc.Fd(), j.frame, nil, nil, unix.MSG_MORE); n > 0 { // the next flush meets the same error
+			if j.taken = true; n < len(j.frame) {
+				c.remainder = append(c.remainder, slices.Clone(j.frame[n:]))
+			} else {
+				n, _ = unix.Write(c.gc.Fd(), data)
+				sent = max(n, 0)
+			}
+		}
+	}
+	if rest := j.room()[sent:len(data)]; copy(rest, data[sent:]) > 0 && j.taken {
+		c.remainder = append(c.remainder, rest)
+	}
+}
+
+func (j *job) appendReply(vector [][]byte, stamp uint64) [][]byte {
+	if j.taken {
+		return vector
+	}
+	j.seal(stamp)
 	if vector = append(vector, j.frame); j.rep.payload > 0 {
 		vector = append(vector, j.out.Bytes[:j.rep.payload])
 	}

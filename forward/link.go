@@ -52,7 +52,9 @@ func newLink(c *Client, node int, id clientID, conn net.Conn, w welcome) *link {
 	// A stamp that waits in the socket renews nothing.
 	if tcp, ok := conn.(*net.TCPConn); ok {
 		if raw, err := tcp.SyscallConn(); err == nil {
-			_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, 256<<10) })
+			_ = raw.Control(func(fd uintptr) {
+				_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxPayload)
+			})
 		}
 	}
 	l := &link{

@@ -211,7 +211,7 @@ func (r *request) fields(c *codec) {
 		c.extent(&r.extent)
 	case opMessage:
 		unsigned(c, &r.verb)
-		list(c, &r.args, MaxArgs, "arguments", (*codec).signed)
+		list(c, &r.args, maxArgs, "arguments", (*codec).signed)
 		unsigned(c, &r.limit)
 		c.fault(&r.news)
 	case opStatus, opDrain:

@@ -15,7 +15,7 @@ import (
 // Limits of a Message.
 const (
 	MaxData    = maxPayload // bytes in Data, and in Into
-	MaxArgs    = 2*maxExtents + 16
+	maxArgs    = 2*maxExtents + 16
 	MaxResults = 64
 )
 
@@ -100,8 +100,8 @@ func (p *Peer) Close() error { return p.client.Close() }
 // Send returns the handler's error, with its results in m.
 func (p *Peer) Send(ctx context.Context, m *Message) error {
 	room := sizeOf(m.Into)
-	if size := max(sizeOf(m.Data), room); size > MaxData || len(m.Args) > MaxArgs {
-		return fmt.Errorf("a message of %d bytes and %d arguments is past the limits of %d and %d", size, len(m.Args), MaxData, MaxArgs)
+	if size := max(sizeOf(m.Data), room); size > MaxData || len(m.Args) > maxArgs {
+		return fmt.Errorf("a message of %d bytes and %d arguments is past the limits of %d and %d", size, len(m.Args), MaxData, maxArgs)
 	}
 	var whole bool
 	err := p.client.do(ctx, opMessage, func(k *call) {

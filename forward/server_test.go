@@ -258,6 +258,25 @@ func TestRepliesComeInAnyOrderAndHitsNeedNoWorker(t *testing.T) {
 	testbed.OK(t, <-done)
 }
 
+func TestLargeHitsArriveWholeWhenTheSocketIsFull(t *testing.T) {
+	cache := testbed.Cache(t, testbed.Backend(t, t.TempDir(), pvfs.Options{}), ioncache.DefaultConfig(32<<20, 1<<20))
+	server := testbed.Serve(t, cache, forward.ServerOptions{})
+	proxy := testbed.NewProxy(t, server.Addr())
+	c, want := testbed.Dial(t, proxy.Addr()), make([]byte, 12<<20)
+	for i := range want {
+		want[i] = byte(i ^ i>>8 ^ i>>16)
+	}
+	h := open(t, c, "f")
+	testbed.Must(c.Write(t.Context(), h, zoidfs.At(want, 0)))
+	proxy.Throttle(64 << 20)
+	testbed.All(t, 4, func(int) error {
+		got := make([]byte, len(want))
+		_, err := c.Read(t.Context(), h, zoidfs.At(got, 0))
+		testbed.Same(t, "the read", got, want)
+		return err
+	})
+}
+
 // FuzzServer sends anything after the handshake. The server must neither crash
 // nor leak credit.
 func FuzzServer(f *testing.F) {

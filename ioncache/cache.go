@@ -135,10 +135,13 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	}
 	c.running.Go(c.keepHouse)
 	if cfg.Reserve {
-		c.running.Go(func() { c.pool.populate(c.background) })
+		c.Reserve()
 	}
 	return c, nil
 }
+
+// Reserve does what [Config.Reserve] does, for a cache that turns out to be long-lived.
+func (c *Cache) Reserve() { c.running.Go(func() { c.pool.populate(c.background) }) }
 
 // Close ends the calls that wait here, waits for those that are in the level
 // below, and frees the memory. Unstable bytes are dropped: call Drain first.

@@ -86,7 +86,13 @@ func (rd *read) run() (total int64, err error) {
 				rd.place(b)
 				b.promote()
 			}
-			rd.copyBytes(b.copying.RLocker(), r.Len(), func() { data.Scatter(b.data[r.Lo:r.Hi]) })
+			rd.copyBytes(b.copying.RLocker(), r.Len(), func() {
+				if rd.req.Taker != nil && len(rd.req.Extents) == 1 && int64(r.Len()) == e.Length {
+					rd.req.Taker.Take(b.data[r.Lo:r.Hi])
+				} else {
+					data.Scatter(b.data[r.Lo:r.Hi])
+				}
+			})
 			pos, total = pos+int64(r.Len()), total+int64(r.Len())
 		}
 	}
@@ -122,14 +128,22 @@ func (rd *read) miss(index int64, r extent.Range, rest []zoidfs.Extent) error {
 	return nil
 }
 
-// around returns the part of b to fetch for the sake of r. Across a network a
-// whole block is too much for a random read, so there it takes a second miss.
+// around returns the part of b to fetch for the sake of r. Across a network a whole block is too
+// much for a random read. So there it takes a second miss, which in a file that the cache cannot
+// hold must be close to the first.
 func (rd *read) around(b *block, r extent.Range, rest []zoidfs.Extent) extent.Range {
-	if !rd.cfg.Retain || len(b.valid) > 0 || len(rest) > 1 || rd.req.Hint != (zoidfs.Hint{}) {
+	if !rd.cfg.Retain || len(rest) > 1 || rd.req.Hint != (zoidfs.Hint{}) {
 		return b.whole()
 	}
-	grain := max(b.whole().Hi/16, 1)
-	return extent.Range{Lo: r.Lo / grain * grain, Hi: min((r.Hi+grain-1)/grain*grain, b.whole().Hi)}
+	end, fits := b.whole().Hi, rd.file.size/rd.cfg.Block < int64(rd.cfg.Marks.Capacity)
+	grain := max(end/16, 1)
+	if !fits {
+		grain = max(end/256, 1)
+	}
+	if len(b.valid) > 0 && fits || len(b.valid) >= b.maxPieces() || b.valid.Overlaps(extent.Range{Lo: max(r.Lo-grain, 0), Hi: r.Hi}) {
+		return b.whole()
+	}
+	return extent.Range{Lo: r.Lo / grain * grain, Hi: min((r.Hi+grain-1)/grain*grain, end)}
 }
 
 // lookAhead asks for the blocks that the request needs after index, so that

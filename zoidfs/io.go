@@ -26,6 +26,9 @@ type IO struct {
 	// NoWait makes the call fail with ErrWouldBlock rather than wait for
 	// storage or the network. A write that fails so has written nothing.
 	NoWait bool
+
+	// Taker, if set, may be given a read's bytes in place of Data, by a layer that has them all in one piece.
+	Taker Taker
 }
 
 // A Hint says that a reader will go on to read Length bytes at each offset
@@ -133,4 +136,10 @@ func (r Receipt) Secures(s Span) bool {
 // says whether one has, and why.
 func (r Receipt) Doubts(s Span) bool {
 	return !s.Empty() && (s.Verifier != r.Verifier || s.First <= r.Failed)
+}
+
+// A Taker saves a read one copy.
+type Taker interface {
+	// Take must not wait, and must neither change nor keep the bytes.
+	Take(data []byte)
 }

@@ -225,7 +225,7 @@ func TestOtherCallsCannotUpsetASyncOrATruncation(t *testing.T) {
 			c := newCluster(t, 2, 2, hoarding()).open(collective.Options{Placement: placement})
 			for round := range uint64(40) {
 				want := testbed.Noise(round, 3*page)
-				c.write(0, want, 0)
+				c.write(0, want)
 				var busy sync.WaitGroup
 				var done atomic.Bool
 				busy.Go(func() { // which asks for the size, and makes pages migrate
@@ -252,7 +252,7 @@ func TestAGroupDoesNotCloseBehind(t *testing.T) {
 		c.clients[member] = testbed.Must(client.Dial(t.Context(), c.nodes[0].Addr(), client.WithKey(testbed.Key), client.WithCacheConfig(*hoarding()), client.WithCloseBehind()))
 		defer c.clients[member].Close()
 	}
-	c.open(collective.Options{}).write(0, want, 0)
+	c.open(collective.Options{}).write(0, want)
 	c.all(closeFile)
 	testbed.Holds(t, c.path(), want)
 }

@@ -14,9 +14,9 @@ var firstTouch = collective.Options{Placement: collective.FirstTouch}
 
 func hoarding() *ioncache.Config { return new(caches(256, page).Plain()) }
 
-func (c *cluster) write(member int, p []byte, offset int64) {
+func (c *cluster) write(member int, p []byte) {
 	c.t.Helper()
-	testbed.OK(c.t, testbed.Err(c.files[member].WriteAt(p, offset)))
+	testbed.OK(c.t, testbed.Err(c.files[member].WriteAt(p, 0)))
 }
 
 func (c *cluster) reads(member int, want []byte, offset int64) {
@@ -36,7 +36,7 @@ func TestAPageStaysWhereItIsFirstUsedUntilAnotherUsesItTwice(t *testing.T) {
 			}
 		}
 	}
-	c.write(2, want, 0)
+	c.write(2, want)
 	for _, member := range []int{1, 0, 1, 2, 1} {
 		c.reads(member, want, 0)
 		heldBy(2)
@@ -64,7 +64,7 @@ func TestNoCopyStaysBehindWhenAPageChangesPset(t *testing.T) {
 	for round := range uint64(4) {
 		from, to := int(round%2), int(1-round%2)
 		copy(file, testbed.Noise(round+2, page))
-		c.write(from, file[:page], 0)
+		c.write(from, file[:page])
 		for range 3 {
 			c.reads(to, file[:page], 0)
 		}

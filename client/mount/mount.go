@@ -30,6 +30,8 @@ import (
 const (
 	device = "/dev/fuse"
 	fsName = "iofwd"
+
+	readAheadKiB = "1024"
 )
 
 // Options tune a mount.
@@ -70,6 +72,7 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 	}
 	m := &Mount{dir: path, fs: newFileSystem(s, &root), done: make(chan struct{})}
 	m.fs.strict = opts.Strict
+	s.Reserve()
 	server, err := fuse.NewServer(m.fs, path, &fuse.MountOptions{
 		Name: fsName, FsName: cmp.Or(opts.Source, fsName), AllowOther: opts.AllowOther, DirectMount: os.Geteuid() == 0,
 		Options:  []string{"default_permissions"},
@@ -96,6 +99,8 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 		return nil, errors.Join(fmt.Errorf("cannot find the mount on %s: %w", dir, err), m.Unmount())
 	}
 	m.device = unix.Mkdev(st.Dev_major, st.Dev_minor)
+	// FUSE can only lower the kernel's read-ahead from its 128 KiB. Root can raise it.
+	_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", st.Dev_major, st.Dev_minor), []byte(readAheadKiB), 0)
 	return m, nil
 }
 

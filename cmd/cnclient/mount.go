@@ -39,6 +39,7 @@ func mountCommand() *cobra.Command {
 			if err != nil {
 				return cmp.Or(err, n.stop())
 			}
+			cli.SpareThreads()
 			log := cli.Logger()
 			// Ranks find it by the mount, or by its I/O nodes unless another agent has those.
 			for i, name := range []string{agent.MountName(m.Device()), agent.Name(flags.Addresses)} {

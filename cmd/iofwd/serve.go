@@ -175,6 +175,7 @@ func (f *serveFlags) serve(cfg ion.Config) error {
 	monitor.Serve(func(sample metrics.Sample) { sampleNode(sample, node.Status()) }, node.Health)
 	log.Info("serving", "root", status.Root, "address", status.Address, "cache", describeCache(status.Cache), "stripe", cli.Size(status.Stripe),
 		"users", f.describeUsers(), "metrics", monitor.Addr())
+	cli.SpareThreads()
 	cli.Ready()
 
 	// A supervisor may well signal twice, so that is no reason to give up.

@@ -92,6 +92,13 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 	return s, nil
 }
 
+// Reserve takes the cache's memory now, so that the first burst need not.
+func (s *Stack) Reserve() {
+	if s.cache != nil {
+		s.cache.Reserve()
+	}
+}
+
 // FS returns the top layer, for the calls that a Stack has no method for.
 func (s *Stack) FS() zoidfs.FS { return s.fs }
 
