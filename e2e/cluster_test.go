@@ -143,7 +143,7 @@ func TestMetricsHealthReadinessAndTop(t *testing.T) {
 	})
 	has := func(url string, lines ...string) {
 		t.Helper()
-		_, body := fetch(url+"/metrics")
+		_, body := fetch(url + "/metrics")
 		for _, line := range lines {
 			if !strings.Contains(body, "\niofwd_"+line) {
 				t.Errorf("%s lacks %q", url, line)
@@ -157,13 +157,13 @@ func TestMetricsHealthReadinessAndTop(t *testing.T) {
 	has(urls[1], "cache_replayed_bytes_total 0", "cache_stalls_total 0", "mpi_open_files 0")
 
 	for _, url := range urls {
-		if status, body := fetch(url+"/healthz"); status != http.StatusOK {
+		if status, body := fetch(url + "/healthz"); status != http.StatusOK {
 			t.Errorf("%s: %d %s", url, status, body)
 		}
 	}
 	d.kill()
 	testbed.Eventually(t, "the agent says that it is unwell", func() bool {
-		status, _ := fetch(urls[1]+"/healthz")
+		status, _ := fetch(urls[1] + "/healthz")
 		return status == http.StatusServiceUnavailable
 	})
 }

@@ -368,6 +368,9 @@ func TestRunAndAgentAsCommands(t *testing.T) {
 		t.Errorf("the status is %d", status)
 	}
 	refused(t, "cannot start an agent: cannot connect", "cnclient", "run", "--ion", testbed.FreeAddress(), "true")
+	psets := t.TempDir() + "/config.toml"
+	testbed.OK(t, os.WriteFile(psets, fmt.Appendf(nil, "[[pset]]\nnodes = 'cn1'\nion = '%s'", d.addr), 0o600))
+	run(t, "env", "XDG_CONFIG_HOME="+t.TempDir(), bin+"/cnclient", "run", "--config", psets, "--host=cn1", "true") // without a key, as under root's mount
 	refused(t, "not found", d.cn("run", "no-such-program")...)
 	refused(t, "no MPI compiler", d.cn("run", "--mpicc=no-such-compiler", "true")...)
 	refused(t, "cannot build", d.cn("run", "--mpicc=false", "true")...)

@@ -189,6 +189,17 @@ func TestARootMountSpeaksForEachUser(t *testing.T) {
 	}
 	testbed.Eventually(t, "the unlinked file is gone", func() bool { return len(testbed.Must(os.ReadDir(d.root+"/private"))) == 0 })
 
+	// One who has opened a file and lost the right to it does not take it from its owner.
+	testbed.OK(t, os.Mkdir(d.root+"/turns", 0o700))
+	testbed.OK(t, os.Chmod(d.root+"/turns", 0o777))
+	owner := start(t, command(t, as(alice, "", "perl", "-e", `chdir $ARGV[0]; open F, ">f"; chmod 0666, "f"; warn "open\n";
+		select undef, undef, undef, 0.01 until -e "go"; chmod 0600, "f"; syswrite F, "mine"; close F or die $!`, m.dir+"/turns")...))
+	owner.await("open")
+	if script(bob, "", `exec 3<>turns/f; exec 3>&-; touch turns/go`); owner.wait() != 0 {
+		t.Error("the owner's close failed")
+	}
+	testbed.Holds(t, d.root+"/turns/f", []byte("mine"))
+
 	// What the cache sends again, and looks up again, it does in the writer's name.
 	gate := sharedDir(t) + "/go"
 	writer := start(t, command(t, as(alice, "", "perl", "-e",

@@ -106,7 +106,9 @@ type caller struct {
 // key, or is no I/O node, takes that very key and no other.
 func (c *conn) expectKey(claim string) (key []byte, err error) {
 	key = c.server.opts.Key
-	if claim == "" || claim != claimOf(key) && (IsUserKey(key) || c.server.fsys == nil) {
+	if IsUserKey(key) {
+		claim = claimOf(key)
+	} else if claim == "" || c.server.fsys == nil {
 		return key, nil
 	}
 	if c.keyUser, err = parseClaim(claim); err != nil || IsUserKey(key) {

@@ -31,11 +31,29 @@ func (b *Backend) stat(ctx context.Context, h zoidfs.Handle, check zoidfs.Check)
 		access |= unix.W_OK
 	}
 	if access != 0 && d.format != unix.S_IFLNK {
-		if err := retry(func() error { return unix.Faccessat(unix.AT_FDCWD, procPath(d.fd), access, unix.AT_EACCESS) }); err != nil {
+		if err := d.allows(access); err != nil {
 			return zoidfs.Attr{}, err
 		}
 	}
 	return d.attr(flags)
+}
+
+// allows asks the kernel about this thread's user. Before Linux 5.8 only an open can do that: the
+// library's stand-in looks at the mode, and knows nothing of access control lists.
+func (d *descriptor) allows(access uint32) error {
+	err := retry(func() error { return unix.Faccessat2(unix.AT_FDCWD, procPath(d.fd), access, unix.AT_EACCESS) })
+	if !errors.Is(err, unix.ENOSYS) && !errors.Is(err, unix.EPERM) { // which is how some sandboxes say it
+		return err
+	}
+	if d.format != unix.S_IFREG && (d.format != unix.S_IFDIR || access != unix.R_OK) {
+		return retry(func() error { return unix.Faccessat(unix.AT_FDCWD, procPath(d.fd), access, unix.AT_EACCESS) })
+	}
+	flags := map[uint32]int{unix.R_OK: unix.O_RDONLY, unix.W_OK: unix.O_WRONLY, unix.R_OK | unix.W_OK: unix.O_RDWR}[access]
+	fd, err := openat(unix.AT_FDCWD, procPath(d.fd), flags, 0)
+	if err == nil {
+		closeFD(fd)
+	}
+	return err
 }
 
 func (d *descriptor) attr(flags int) (zoidfs.Attr, error) {

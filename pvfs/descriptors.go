@@ -211,7 +211,7 @@ func (b *Backend) resolveAt(at zoidfs.Name, h zoidfs.Handle) (*descriptor, error
 func (b *Backend) openAsOwner(d *descriptor, flags int) (int, error) {
 	path := procPath(d.fd)
 	fd, err := openat(unix.AT_FDCWD, path, flags, 0)
-	if !errors.Is(err, unix.EACCES) || d.format != unix.S_IFREG {
+	if !errors.Is(err, unix.EACCES) || d.format != unix.S_IFREG || b.opts.KeepModes {
 		return fd, err
 	}
 	b.modeMu.Lock()

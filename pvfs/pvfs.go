@@ -38,6 +38,9 @@ type Options struct {
 	// MaxHandles bounds the handles that are remembered (131,072).
 	MaxHandles int
 
+	// KeepModes stops it lending an owner the rights to open their own file, as suits a read-only export.
+	KeepModes bool
+
 	// Impersonate makes each call as the user in its context, which takes root.
 	Impersonate bool
 	// Secret goes into every handle, so that nobody without it can guess one. I/O nodes that stand in

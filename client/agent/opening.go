@@ -117,7 +117,7 @@ func (c *conn) open(req *request) (r result, err error) {
 		return r, err
 	}
 	c.file = &rankFile{conn: c, opening: o, shared: o.file}
-	if c.passed >= 0 && o.hints.writeBehind {
+	if c.passed >= 0 && o.writable && o.hints.writeBehind {
 		r.file, err = o.backlog.fd, c.file.addRing(c.passed)
 	}
 	return r, err
@@ -271,7 +271,11 @@ func (o *opening) depart(c *conn) {
 			patience, cancel = context.WithTimeout(patience, orphanTime)
 			defer cancel()
 		}
-		stop := context.AfterFunc(patience, func() { o.group.Abort(o.absent) })
+		stop := context.AfterFunc(patience, func() {
+			if o.group.Size() > 1 {
+				o.group.Abort(o.absent)
+			}
+		})
 		c.orphaned(o.close(false))
 		stop()
 	} else if o.pointer == nil { // other agents may be waiting in the open

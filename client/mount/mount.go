@@ -31,7 +31,7 @@ const (
 	device = "/dev/fuse"
 	fsName = "iofwd"
 
-	readAheadKiB = "1024"
+	readAheadKiB = "512" // more helps large reads a little, and costs small ones more
 )
 
 // Options tune a mount.

@@ -18,6 +18,7 @@ import (
 	"github.com/iofwd/iofwd/client/mpiio"
 	"github.com/iofwd/iofwd/internal/cli"
 	"github.com/iofwd/iofwd/internal/group"
+	"github.com/iofwd/iofwd/internal/keyfile"
 )
 
 type runFlags struct {
@@ -44,7 +45,9 @@ func runCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			_ = cluster.DefaultPset() // a host that is in none may still have a mount
+			if f.hasKey() { // a user without one, or a host that is in no pset, may still have a mount
+				_ = cluster.DefaultPset()
+			}
 			library, err := f.findLibrary(cmd, args)
 			if err == nil && f.build {
 				fmt.Fprintln(cmd.OutOrStdout(), library)
@@ -64,6 +67,14 @@ func runCommand() *cobra.Command {
 	flags.BoolVar(&f.build, "build", false, "only build the library, and print its path")
 	flags.BoolVar(&f.stats, "stats", false, "print the counters of an agent that ends with this rank")
 	return cmd
+}
+
+func (f *runFlags) hasKey() bool {
+	path, err := keyfile.Path(f.KeyFile)
+	if err == nil {
+		_, err = os.Stat(path)
+	}
+	return err == nil || f.KeyFile != ""
 }
 
 func (f *runFlags) findLibrary(cmd *cobra.Command, args []string) (string, error) {

@@ -73,6 +73,7 @@ func Start(cfg Config) (_ *Node, err error) {
 		return nil, err
 	}
 	cfg.Backend.Impersonate, cfg.Backend.Secret = cfg.Users && os.Geteuid() == 0, cfg.Server.Key
+	cfg.Backend.KeepModes = cfg.ReadOnly
 	if n.backend, err = pvfs.Open(cfg.Root, cfg.Backend); err != nil {
 		return nil, err
 	}

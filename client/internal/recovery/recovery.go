@@ -36,8 +36,9 @@ type FS struct {
 }
 
 type pin struct {
-	refs int
-	size int64 // the file was at least this long, or -1
+	openers []*opener
+	refs    int
+	size    int64 // the file was at least this long, or -1
 
 	reader, writer *zoidfs.User
 

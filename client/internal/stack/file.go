@@ -22,6 +22,10 @@ type File struct {
 	reader uint64
 	opened *opened
 
+	// These are set if it was opened for one of many users.
+	denied   zoidfs.Check
+	distrust func()
+
 	committing chan struct{} // holds a token during a commit
 
 	doubted atomic.Bool               // the next read must revalidate
@@ -60,7 +64,7 @@ func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zo
 		err = syscall.ESTALE // removed on the back end, though the node still has it open
 	}
 	if err == nil {
-		s.recovery.Entrust(ctx, h, Access(flags))
+		f.entrust(ctx, Access(flags), &attr.UID)
 	}
 	if err == nil && flags&syscall.O_TRUNC != 0 {
 		attr.Size, attr.Version = 0, 0
@@ -76,8 +80,18 @@ func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zo
 // Adopt opens a file that the caller has just created.
 func (s *Stack) Adopt(ctx context.Context, h zoidfs.Handle) (*File, error) {
 	f, err := s.newFile(ctx, h)
-	s.recovery.Entrust(ctx, h, zoidfs.MayRead|zoidfs.MayWrite)
+	if err == nil {
+		f.entrust(ctx, zoidfs.MayRead|zoidfs.MayWrite, nil)
+	}
 	return f, err
+}
+
+// entrust follows an open that the I/O node has allowed. Without an owner, the caller is it.
+func (f *File) entrust(ctx context.Context, may zoidfs.Check, owner *uint32) {
+	if u := zoidfs.UserOf(ctx); u != nil {
+		f.denied = ^may
+		f.distrust = f.stack.recovery.Entrust(f.handle, u, may, owner == nil || *owner == u.UID)
+	}
 }
 
 func (s *Stack) newFile(ctx context.Context, h zoidfs.Handle) (*File, error) {

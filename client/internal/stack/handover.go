@@ -2,6 +2,7 @@ package stack
 
 import (
 	"context"
+	"syscall"
 
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -17,14 +18,22 @@ func (f *File) Yield(ctx context.Context, e zoidfs.Extent, limit int) (ioncache.
 	s.mu.Lock()
 	shared := len(f.opened.files) > 1
 	s.mu.Unlock()
-	if shared { // some dirty bytes may be another opening's, whose commit must find them stored
+	// Some dirty bytes may be another opening's, whose commit must find them stored.
+	if shared || f.denied&zoidfs.MayRead != 0 {
 		return ioncache.Handover{}, s.cache.Evict(ctx, f.handle, e)
 	}
 	return s.cache.Yield(ctx, f.handle, e, limit)
 }
 
-// Adopt replaces what this node's cache has of an extent with what another has yielded.
+// Adopt replaces what this node's cache has of an extent with what another has yielded. A user who may
+// not write the file chooses that other node, and so gets nothing into a cache that other users read.
 func (f *File) Adopt(ctx context.Context, e zoidfs.Extent, got *ioncache.Handover) error {
+	if f.denied&zoidfs.MayWrite != 0 {
+		if len(got.Dirty.Extents) > 0 {
+			return syscall.EBADF
+		}
+		got = new(ioncache.Handover)
+	}
 	if cache := f.stack.cache; cache != nil {
 		if err := cache.Evict(ctx, f.handle, e); err != nil {
 			return err

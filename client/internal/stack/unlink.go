@@ -142,6 +142,9 @@ func (s *Stack) register(ctx context.Context, f *File) error {
 }
 
 func (s *Stack) unregister(f *File) {
+	if f.distrust != nil {
+		f.distrust()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	o := f.opened

@@ -93,7 +93,7 @@ static int reach(struct file *f, const char *name)
 	if (!f->place.path[0])
 		return MPI_ERR_BAD_FILE;
 	if (!f->place.agent[0])
-		return file_check(f, link_fail(&f->link, EIO, "a name that begins with iofwd: needs an I/O node; give cnclient run the flag --ion"));
+		return file_check(f, link_fail(&f->link, EIO, "a name that begins with iofwd: needs a key and an I/O node; give cnclient run the flag --ion"));
 	int error = link_connect(&f->link, f->place.agent, f->place.owner);
 	if (!error || f->place.prefixed)
 		return file_check(f, error);
