@@ -100,8 +100,19 @@ var sharingTests = map[string]func(t *testing.T, p pair){
 	},
 
 	"CloseToOpenOfASettledFile": func(t *testing.T, p pair) {
+		rewrites := []string{"new", "new", "longer", "longer"} // from each node
+		for i := range rewrites {
+			put(t, fmt.Sprint(p.mounts[0], "/settled", i), "old")
+		}
 		put(t, p.mounts[0]+"/settled", "old")
-		time.Sleep(4100 * time.Millisecond) // until caches trust it
+		time.Sleep(4100 * time.Millisecond) // until caches trust them
+		for i, text := range rewrites {
+			name := fmt.Sprint("/settled", i)
+			p.allHold(t, name, []byte("old"))
+			f := openFile(t, p.mounts[i%2]+name, os.O_WRONLY)
+			testbed.OK(t, errors.Join(testbed.Err(f.WriteString(text)), f.Close()))
+			p.allHold(t, name, []byte(text))
+		}
 		p.allHold(t, "/settled", []byte("old"))
 		mtime := testbed.Must(os.Stat(p.back + "/settled")).ModTime()
 		f := openFile(t, p.back+"/settled", os.O_WRONLY)

@@ -35,7 +35,7 @@ func (b *Backend) stat(ctx context.Context, h zoidfs.Handle, check zoidfs.Check)
 			return zoidfs.Attr{}, err
 		}
 	}
-	return d.attr(flags)
+	return b.attr(d, flags)
 }
 
 // allows asks the kernel about this thread's user. Before Linux 5.8 only an open can do that: the
@@ -56,11 +56,11 @@ func (d *descriptor) allows(access uint32) error {
 	return err
 }
 
-func (d *descriptor) attr(flags int) (zoidfs.Attr, error) {
+func (b *Backend) attr(d *descriptor, flags int) (zoidfs.Attr, error) {
 	var st unix.Statx_t
 	switch err := statx(d.fd, flags, &st); {
 	case err == nil:
-		return attrOf(d.handle, &st), nil
+		return b.attrOf(d.handle, &st), nil
 	case errors.Is(err, unix.ENOENT): // removed through another client of the file system
 		return zoidfs.Attr{}, unix.ESTALE
 	default:
@@ -80,7 +80,7 @@ func (b *Backend) setAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAt
 			return zoidfs.Attr{}, err
 		}
 	}
-	return d.attr(0)
+	return b.attr(d, 0)
 }
 
 func setOwner(ctx context.Context, d *descriptor, set zoidfs.SetAttr) error {

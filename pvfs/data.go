@@ -163,7 +163,7 @@ func (b *Backend) Resize(ctx context.Context, h zoidfs.Handle, size int64) error
 	defer b.release(d)
 	// Nobody would do it again if this machine crashed, and a local file system
 	// would forget it: the old tail would be back behind newly committed bytes.
-	before, _ := d.attr(unix.AT_STATX_DONT_SYNC)
+	before, _ := b.attr(d, unix.AT_STATX_DONT_SYNC)
 	err = b.as(zoidfs.UserOf(ctx), func() error { return mutate(ctx, func() error { return unix.Ftruncate(d.fd, size) }) })
 	if err != nil || before.Size == size || !b.isLocal(d) {
 		return err

@@ -65,7 +65,7 @@ func (b *Backend) identify(fd int, name string, flags int) (zoidfs.Attr, error) 
 	digest := sha256.Sum256(append(binary.BigEndian.AppendUint64(id, st.Ino), b.opts.Secret...))
 	binary.BigEndian.PutUint64(h[:], st.Ino)
 	copy(h[8:], digest[:])
-	return attrOf(h, &st), nil
+	return b.attrOf(h, &st), nil
 }
 
 // magic returns the type of the file system that holds fd, on device dev.
@@ -119,13 +119,15 @@ func deviceOf(st *unix.Statx_t) uint64 { return unix.Mkdev(st.Dev_major, st.Dev_
 
 func timeOf(t unix.StatxTimestamp) time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
 
-func attrOf(h zoidfs.Handle, st *unix.Statx_t) zoidfs.Attr {
+func (b *Backend) attrOf(h zoidfs.Handle, st *unix.Statx_t) zoidfs.Attr {
 	attr := zoidfs.Attr{
 		Handle: h, Ino: st.Ino, Mode: uint32(st.Mode), Nlink: st.Nlink, UID: st.Uid, GID: st.Gid,
 		Size: int64(st.Size), Blocks: int64(st.Blocks),
 		Atime: timeOf(st.Atime), Mtime: timeOf(st.Mtime), Ctime: timeOf(st.Ctime),
 	}
-	if time.Since(attr.Ctime) > settleTime && time.Since(attr.Mtime).Abs() > settleTime {
+	// A FUSE file system can answer from a cache of its own, which no flag gets past. MooseFS then gives
+	// the old times of a file that another node has just rewritten.
+	if b.rootFS != unix.FUSE_SUPER_MAGIC && time.Since(attr.Ctime) > settleTime && time.Since(attr.Mtime).Abs() > settleTime {
 		const odd = 0x9e3779b97f4a7c15
 		attr.Version = ((uint64(attr.Ctime.UnixNano())*odd+uint64(attr.Mtime.UnixNano()))*odd+st.Size)<<1 | 1
 	}

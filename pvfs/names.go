@@ -201,7 +201,7 @@ func (b *Backend) unlink(ctx context.Context, at zoidfs.Name, victim *zoidfs.Att
 	// A file with unstable bytes is open, so there the answer can be certain
 	// even if its links changed at the last moment.
 	if d := b.cached(u.Handle, forWrite); d != nil {
-		attr, err := d.attr(unix.AT_STATX_FORCE_SYNC)
+		attr, err := b.attr(d, unix.AT_STATX_FORCE_SYNC)
 		u.Gone = err == nil && attr.Nlink == 0 || errors.Is(err, unix.ESTALE)
 		b.release(d)
 	}
