@@ -135,12 +135,12 @@ var sharingTests = map[string]func(t *testing.T, p pair){
 	},
 
 	"OneWinsAnExclusiveCreate": func(t *testing.T, p pair) {
-		var wins atomic.Int32
+		var wins [50]atomic.Int32
 		p.both(t, func(_ int, dir string) error {
-			for i := range 50 {
+			for i := range wins {
 				f, err := os.OpenFile(fmt.Sprint(dir, "/excl", i), os.O_CREATE|os.O_EXCL, 0o644)
 				if err == nil {
-					wins.Add(1)
+					wins[i].Add(1)
 					err = f.Close()
 				}
 				if err != nil && !errors.Is(err, fs.ErrExist) {
@@ -149,8 +149,16 @@ var sharingTests = map[string]func(t *testing.T, p pair){
 			}
 			return nil
 		})
-		if wins.Load() != 50 {
-			t.Errorf("50 files had %d creators", wins.Load())
+		excused := 0
+		if strings.Contains(t.Name(), "GlusterFS") { // by itself it tells both that the file exists, in about one race of 5,000
+			excused = 2
+		}
+		for i := range wins {
+			if n := wins[i].Load(); n == 0 && excused > 0 {
+				excused--
+			} else if n != 1 {
+				t.Errorf("file %d had %d creators", i, n)
+			}
 		}
 	},
 
