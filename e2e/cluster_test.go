@@ -91,6 +91,7 @@ ion = "ion2"
 }
 
 func TestFlagsBeatVariablesWhichBeatTheFile(t *testing.T) {
+	testbed.Lengthy(t)
 	d, path := serve(t, t.TempDir()), t.TempDir()+"/cluster.toml"
 	write := func(text string) { testbed.OK(t, os.WriteFile(path, []byte(text), 0o600)) }
 	write(fmt.Sprintf("[client]\nclose = 'from-the-file'\n[[pset]]\nnodes = 'cn1'\nion = %q\n", d.addr))

@@ -124,6 +124,7 @@ func TestMPIIOAgreesWithTheLibrarysOwn(t *testing.T) {
 }
 
 func TestMPIIOKeepsItsOwnPromises(t *testing.T) {
+	testbed.Lengthy(t)
 	eachMPI(t, func(t *testing.T, m mpi) {
 		args := []string{m.compile(t, "checks.c")}
 		for _, check := range []string{"barriers", "atomic", "handles", "odd-types", "large-type"} {
@@ -247,6 +248,7 @@ func pausedJob(t *testing.T, nodes []*daemon) (*process, func()) {
 }
 
 func TestMPIIOOutlivesAnIONode(t *testing.T) {
+	testbed.Lengthy(t)
 	for agents := 1; agents <= 2; agents++ {
 		root := t.TempDir()
 		nodes := []*daemon{serve(t, root, "--policy=plain", "--cache=64M"), serve(t, root, "--policy=plain", "--cache=64M")}[:agents]
@@ -275,6 +277,7 @@ func agentOf(t *testing.T, d *daemon) int {
 }
 
 func TestTheDeathOfAnAgentIsAnMPIError(t *testing.T) {
+	testbed.Lengthy(t)
 	for agents := 1; agents <= 2; agents++ {
 		nodes := twoNodes(t)[:agents]
 		job, goOn := pausedJob(t, nodes)
@@ -288,6 +291,7 @@ func TestTheDeathOfAnAgentIsAnMPIError(t *testing.T) {
 }
 
 func TestWhatRanksLeaveBehindIsStored(t *testing.T) {
+	testbed.Lengthy(t)
 	program := mpich.compile(t, "checks.c")
 	for agents := 1; agents <= 2; agents++ {
 		nodes := twoNodes(t)[:agents]
@@ -317,6 +321,7 @@ func TestRanksMayEndFarApartWithAFileOpen(t *testing.T) {
 }
 
 func TestAFailureGoesToTheJobThatWrote(t *testing.T) {
+	testbed.Lengthy(t)
 	program := mpich.compile(t, "checks.c")
 	if !isolated(t) {
 		return
@@ -341,6 +346,7 @@ func TestAFailureGoesToTheJobThatWrote(t *testing.T) {
 }
 
 func TestARankGetsASignalOnce(t *testing.T) {
+	testbed.Lengthy(t)
 	eachMPI(t, func(t *testing.T, m mpi) {
 		job := start(t, command(t, m.launch(2, fast(twoNodes(t)[:1], m.compile(t, "checks.c"), "one-signal", "none")...)...))
 		job.await("(?s)waits.*waits")
@@ -351,6 +357,7 @@ func TestARankGetsASignalOnce(t *testing.T) {
 }
 
 func TestRunAndAgentAsCommands(t *testing.T) {
+	testbed.Lengthy(t)
 	need(t, "mpicc.mpich")
 	t.Setenv("XDG_CACHE_HOME", t.TempDir())
 	t.Setenv("IOFWD_MPICC", "mpicc.mpich")
