@@ -21,10 +21,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/config"
-
-	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/internal/keyfile"
 	"github.com/iofwd/iofwd/ioncache"
 )
@@ -55,12 +54,12 @@ func WithKeyFile(path string) Option { return func(o *options) { o.keyFile = pat
 
 // WithCache sets the size of the cache in bytes. With 0 every call goes to the
 // I/O node, and writes that a node's death has lost end in an error.
-func WithCache(bytes int64) Option { return func(o *options) { o.Cache, o.Tune = bytes, nil } }
+func WithCache(bytes int64) Option { return func(o *options) { o.Cache, o.CacheConfig = bytes, nil } }
 
 // WithCacheConfig sets the cache's size, blocks and policy, in place of WithCache.
 // Retain and Logger are the client's to set.
 func WithCacheConfig(cfg ioncache.Config) Option {
-	return func(o *options) { o.Cache, o.Tune = DefaultCache, func(c *ioncache.Config) { *c = cfg } }
+	return func(o *options) { o.Cache, o.CacheConfig = DefaultCache, &cfg }
 }
 
 // WithTimeout sets how long calls wait while no I/O node answers (5 minutes).

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/client/internal/paths"
-
 	"github.com/iofwd/iofwd/zoidfs"
 )
 

@@ -93,13 +93,10 @@ func (v variant) connect(g *group.Group, addresses []string, key []byte, t *tall
 }
 
 func (d *driver) close() error {
-	switch {
-	case d.remote != nil:
+	if d.client == nil {
 		return d.remote.Close()
-	case d.client != nil:
-		return d.client.Close()
 	}
-	return nil
+	return d.client.Close()
 }
 
 func (d *driver) open(name string, flag int) (jobFile, error) {

@@ -6,11 +6,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/iofwd/iofwd/zoidfs"
-
 	"github.com/panjf2000/gnet/v2"
 
 	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/zoidfs"
 )
 
 const (

@@ -140,7 +140,7 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	return c, nil
 }
 
-// Reserve does what [Config.Reserve] does, for a cache that turns out to be long-lived.
+// Reserve takes all of the memory now, in the background, for a cache that turns out to be long-lived.
 func (c *Cache) Reserve() { c.running.Go(func() { c.pool.populate(c.background) }) }
 
 // Close ends the calls that wait here, waits for those that are in the level

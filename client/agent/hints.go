@@ -10,6 +10,8 @@ import (
 	"syscall"
 
 	"github.com/iofwd/iofwd/client/collective"
+	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // hints is what an opening makes of MPI's. As MPI wants, one that makes no sense is ignored.
@@ -34,7 +36,7 @@ func parseHints(text string, agents, flags int, cacheBlock int64) (h hints) {
 		}
 	}
 	if h.Placement == collective.FirstTouch {
-		h.Block = min(h.Block, 1<<20)
+		h.Block = min(h.Block, zoidfs.MaxEvict)
 	}
 	if !h.writeBehind {
 		h.Buffer = 1 // no write is smaller, but collective ones may still go on in the background
@@ -53,7 +55,7 @@ func (h *hints) set(key, value string, agents int) bool {
 		h.Keepers = min(n, agents)
 	case key == "striping_unit" && positive && n <= 1<<30:
 		h.Block = int64(n)
-	case key == "iofwd_buffer_size" && positive && n <= 1<<20:
+	case key == "iofwd_buffer_size" && positive && n <= forward.MaxData:
 		h.Buffer = n
 	case key == "iofwd_placement" && slices.Contains(placements[:], value):
 		h.Placement = collective.Placement(slices.Index(placements[:], value))

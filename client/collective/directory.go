@@ -151,18 +151,23 @@ func (s *lockSet) take(block int64, exclusive bool) (int, error) {
 // release gives all locks back together. If moved is set, the blocks are now this member's.
 func (s *lockSet) release(moved bool) error {
 	f := s.file
-	err := group.Each(slices.Collect(maps.Keys(s.held)), func(keeper int) error {
-		for blocks := range slices.Chunk(s.held[keeper], maxExtents) {
-			if err := f.channel.Send(keeper, &forward.Message{Verb: verbUnlock, Args: append([]int64{flag(moved)}, blocks...)}); err != nil {
+	err := f.sendBlocks(verbUnlock, s.held, flag(moved))
+	if err != nil { // others would wait for ever
+		f.group.Abort(err)
+	}
+	return err
+}
+
+// sendBlocks sends each member its list of blocks, in as many messages as that takes. Each begins with lead.
+func (f *File) sendBlocks(verb uint8, lists map[int][]int64, lead ...int64) error {
+	return group.Each(slices.Collect(maps.Keys(lists)), func(member int) error {
+		for blocks := range slices.Chunk(lists[member], maxExtents) {
+			if err := f.channel.Send(member, &forward.Message{Verb: verb, Args: slices.Concat(lead, blocks)}); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
-	if err != nil { // others would wait for ever
-		f.group.Abort(err)
-	}
-	return err
 }
 
 func flag(set bool) int64 {

@@ -11,7 +11,6 @@ import (
 	"testing"
 
 	"github.com/iofwd/iofwd/client"
-
 	"github.com/iofwd/iofwd/client/collective"
 	"github.com/iofwd/iofwd/client/view"
 	"github.com/iofwd/iofwd/internal/testbed"

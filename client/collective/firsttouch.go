@@ -212,30 +212,24 @@ func unpack(args []int64, data []byte) (got ioncache.Handover, _ error) {
 	return got, nil
 }
 
+func (f *File) runOf(block int64) int64 { return block / max(gatherBytes/f.layout.block, 1) }
+
 // gather is the first phase of the flush at close. Each run of neighbouring blocks has a member
 // that collects the dirty ones, so that they leave together and in the order of the file.
 func (f *File) gather() error {
-	perRun, dirty := max(gatherBytes/f.layout.block, 1), map[int][]int64{}
+	dirty := map[int][]int64{}
 	f.home.mu.Lock()
 	last := int64(-1)
 	for _, e := range f.local.Dirty() {
 		for block := max(e.Offset/f.layout.block, last+1); block*f.layout.block < e.End(); block++ {
 			if _, mine := f.home.lastUser[block]; mine {
-				gatherer := int(block / perRun % int64(f.layout.members))
+				gatherer := int(f.runOf(block) % int64(f.layout.members))
 				dirty[gatherer], last = append(dirty[gatherer], block), block
 			}
 		}
 	}
 	f.home.mu.Unlock()
-	err := group.Each(slices.Collect(maps.Keys(dirty)), func(gatherer int) error {
-		for blocks := range slices.Chunk(dirty[gatherer], maxExtents) {
-			if err := f.channel.Send(gatherer, &forward.Message{Verb: verbGather, Args: blocks}); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-	if err := f.meet("gather", err); err != nil {
+	if err := f.meet("gather", f.sendBlocks(verbGather, dirty)); err != nil {
 		return err
 	}
 	for _, run := range slices.Sorted(maps.Keys(f.home.gathered)) {
@@ -264,7 +258,7 @@ func (f *File) noteDirty(from int, m *forward.Message) error {
 	defer h.mu.Unlock()
 	for _, block := range m.Args[:min(len(m.Args), maxGathered-h.listed)] { // the others leave from where they are
 		h.listed++
-		run := block / max(gatherBytes/f.layout.block, 1)
+		run := f.runOf(block)
 		if h.gathered[run] == nil {
 			h.gathered[run] = map[int][]int64{}
 		}

@@ -12,8 +12,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/iofwd/iofwd/internal/metrics"
-
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 	"golang.org/x/sys/unix"
@@ -22,6 +20,7 @@ import (
 	"github.com/iofwd/iofwd/client/agent"
 	"github.com/iofwd/iofwd/internal/cli"
 	"github.com/iofwd/iofwd/internal/group"
+	"github.com/iofwd/iofwd/internal/metrics"
 )
 
 // agentFlags are the flags of every command that may be an agent.

@@ -57,7 +57,10 @@ func holdAgent(cmd *cobra.Command, addresses string) (h hold, err error) {
 // started is killed at that step's end, whoever else is using it.
 func agentName(addresses string) string {
 	name, step := agent.Name(addresses), os.Getenv("SLURM_STEP_ID")
-	if running, _ := agent.List(); step == "" || slices.Contains(running, name) {
+	if step == "" {
+		return name
+	}
+	if running, _ := agent.List(); slices.Contains(running, name) {
 		return name
 	}
 	return name + "-" + os.Getenv("SLURM_JOB_ID") + "." + step

@@ -7,10 +7,9 @@ import (
 	"os"
 	"strings"
 
-	"github.com/iofwd/iofwd/client/agent"
-
 	"github.com/spf13/cobra"
 
+	"github.com/iofwd/iofwd/client/agent"
 	"github.com/iofwd/iofwd/client/mount"
 	"github.com/iofwd/iofwd/internal/cli"
 )

@@ -13,7 +13,6 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/iofwd/iofwd/client/mpiio"
 	"github.com/iofwd/iofwd/internal/cli"
@@ -136,7 +135,7 @@ func supervise(rank *exec.Cmd) error {
 	go func() {
 		for sig := range signals {
 			// A launcher signals the whole process group, and so does a terminal for its keys.
-			if typed := sig == syscall.SIGINT || sig == syscall.SIGQUIT; group.Unlaunched() && (!typed || !term.IsTerminal(0)) {
+			if typed := sig == syscall.SIGINT || sig == syscall.SIGQUIT; group.Unlaunched() && (!typed || !cli.IsTerminal(os.Stdin)) {
 				_ = rank.Process.Signal(sig) // it may have ended
 			}
 		}

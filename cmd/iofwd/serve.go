@@ -9,14 +9,13 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/iofwd/iofwd/internal/metrics"
-
 	"github.com/spf13/cobra"
 
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/cli"
 	"github.com/iofwd/iofwd/internal/ion"
 	"github.com/iofwd/iofwd/internal/keyfile"
+	"github.com/iofwd/iofwd/internal/metrics"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
 )

@@ -23,40 +23,39 @@ import (
 
 // A frame is what a daemon has done between two looks. Rates are bytes a second.
 type frame struct {
-	Address string       `json:"address"`
-	Rates                // of all clients
-	Backend Rates        `json:"backend"`
-	Dirty   int64        `json:"dirty_bytes"`
-	Low     int64        `json:"low_bytes"`
-	High    int64        `json:"high_bytes"`
-	Cache   int64        `json:"cache_bytes"`
-	Total   int          `json:"sessions"`
-	Clients []clientRate `json:"clients"`
+	Address    string       `json:"address"`
+	throughput              // of all clients
+	Backend    throughput   `json:"backend"`
+	Dirty      int64        `json:"dirty_bytes"`
+	Low        int64        `json:"low_bytes"`
+	High       int64        `json:"high_bytes"`
+	Cache      int64        `json:"cache_bytes"`
+	Total      int          `json:"sessions"`
+	Clients    []clientRate `json:"clients"`
 }
 
-// Rates is exported so that its fields are embedded in JSON.
-type Rates struct {
+type throughput struct {
 	Write float64 `json:"write_rate"`
 	Read  float64 `json:"read_rate"`
 }
 
 type clientRate struct {
 	ion.ClientStatus
-	Rates
+	throughput
 }
 
 func newFrame(before, now *ion.Status) frame {
 	seconds := now.Uptime - before.Uptime
-	rates := func(written, wereWritten, read, wereRead uint64) Rates {
+	rates := func(written, wereWritten, read, wereRead uint64) throughput {
 		if seconds <= 0 || written < wereWritten || read < wereRead { // it has restarted
-			return Rates{}
+			return throughput{}
 		}
-		return Rates{float64(written-wereWritten) / seconds, float64(read-wereRead) / seconds}
+		return throughput{float64(written-wereWritten) / seconds, float64(read-wereRead) / seconds}
 	}
 	f := frame{
 		Address: now.Address, Total: now.Server.Sessions, Clients: []clientRate{},
-		Rates:   rates(now.Server.BytesWritten, before.Server.BytesWritten, now.Server.BytesRead, before.Server.BytesRead),
-		Backend: rates(now.Backend.BytesWritten, before.Backend.BytesWritten, now.Backend.BytesRead, before.Backend.BytesRead),
+		throughput: rates(now.Server.BytesWritten, before.Server.BytesWritten, now.Server.BytesRead, before.Server.BytesRead),
+		Backend:    rates(now.Backend.BytesWritten, before.Backend.BytesWritten, now.Backend.BytesRead, before.Backend.BytesRead),
 	}
 	if c := now.Cache; c != nil {
 		f.Dirty, f.Low, f.High, f.Cache = int64(c.Held)*c.BlockSize, int64(c.Low)*c.BlockSize, int64(c.High)*c.BlockSize, int64(c.Blocks)*c.BlockSize

@@ -15,12 +15,10 @@ import (
 	"time"
 
 	"golang.org/x/sync/singleflight"
-
-	"github.com/iofwd/iofwd/internal/access"
-
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/access"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
 	"github.com/iofwd/iofwd/zoidfs"

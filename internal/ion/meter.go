@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/forward"
-
 	"github.com/iofwd/iofwd/zoidfs"
 )
 

@@ -21,7 +21,7 @@ func (r *FS) Entrust(h zoidfs.Handle, u *zoidfs.User, may zoidfs.Check, owner bo
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	p, o := r.pins[h], &opener{u, may, owner}
-	if u == nil || p == nil {
+	if p == nil {
 		return func() {}
 	}
 	r.entrusted.Store(true)

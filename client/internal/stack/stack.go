@@ -34,8 +34,8 @@ const maxBehind = 1024
 // Options configure a Stack.
 type Options struct {
 	forward.ClientOptions
-	Cache       int64                  // bytes, or 0 for none
-	Tune        func(*ioncache.Config) // may change the cache's defaults
+	Cache       int64            // bytes, or 0 for none
+	CacheConfig *ioncache.Config // if set, in place of the defaults for that size
 	CloseBehind bool
 }
 
@@ -80,8 +80,8 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 	if s.fs = s.recovery; opts.Cache > 0 {
 		// A small cache gets small blocks, so that it has at least 16.
 		cfg := ioncache.DefaultConfig(opts.Cache, min(usualBlock, int64(1)<<(bits.Len64(uint64(opts.Cache/16))-1)))
-		if opts.Tune != nil {
-			opts.Tune(&cfg)
+		if opts.CacheConfig != nil {
+			cfg = *opts.CacheConfig
 		}
 		cfg.Retain, cfg.Logger = true, s.log
 		if s.cache, err = ioncache.New(s.recovery, cfg); err != nil {
