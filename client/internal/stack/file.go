@@ -28,7 +28,8 @@ type File struct {
 
 	committing chan struct{} // holds a token during a commit
 
-	doubted atomic.Bool               // the next read must revalidate
+	doubts, answered atomic.Uint64 // calls of Doubt, and those that a revalidation has followed
+
 	locked  atomic.Bool               // a lock has been taken through it
 	flushed atomic.Pointer[time.Time] // the latest Flush since then
 
@@ -140,18 +141,18 @@ func (f *File) Read(ctx context.Context, req *zoidfs.IO) (int64, error) {
 	if err := f.checkLocks(ctx); err != nil {
 		return 0, err
 	}
-	if f.doubted.Load() {
+	if doubts := f.doubts.Load(); doubts != f.answered.Load() {
 		if _, err := f.stack.fs.GetAttr(ctx, f.handle, zoidfs.Revalidate); err != nil {
 			return 0, err
 		}
-		f.doubted.Store(false)
+		f.answered.Store(doubts)
 	}
 	req.Reader = f.reader
 	return f.stack.fs.Read(ctx, f.handle, req)
 }
 
 // Doubt makes the next read show all that has been committed by then, on any node.
-func (f *File) Doubt() { f.doubted.Store(true) }
+func (f *File) Doubt() { f.doubts.Add(1) }
 
 // WriteAt writes all of p.
 func (f *File) WriteAt(ctx context.Context, p []byte, offset int64) error {
