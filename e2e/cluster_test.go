@@ -36,7 +36,7 @@ func on(host, program string, args ...string) []string {
 }
 
 func TestAClusterComesUpFromOneFileAndOutlivesAnIONode(t *testing.T) {
-	if testbed.Lengthy(t); !isolated(t) {
+	if !isolated(t) {
 		return
 	}
 	hosts(t, "ion1", "ion2", "cn01", "cn02", "cn03", "cn04")
@@ -91,7 +91,6 @@ ion = "ion2"
 }
 
 func TestFlagsBeatVariablesWhichBeatTheFile(t *testing.T) {
-	testbed.Lengthy(t)
 	d, path := serve(t, t.TempDir()), t.TempDir()+"/cluster.toml"
 	write := func(text string) { testbed.OK(t, os.WriteFile(path, []byte(text), 0o600)) }
 	write(fmt.Sprintf("[client]\nclose = 'from-the-file'\n[[pset]]\nnodes = 'cn1'\nion = %q\n", d.addr))
@@ -170,7 +169,6 @@ func TestMetricsHealthReadinessAndTop(t *testing.T) {
 }
 
 func TestTheReportStandsByItself(t *testing.T) {
-	testbed.Lengthy(t)
 	dir := t.TempDir() + "/new"
 	run(t, "cnclient", "bench", "papers", "--quick", "--out", dir)
 	var report eval.Report

@@ -124,7 +124,6 @@ func TestMPIIOAgreesWithTheLibrarysOwn(t *testing.T) {
 }
 
 func TestMPIIOKeepsItsOwnPromises(t *testing.T) {
-	testbed.Lengthy(t)
 	eachMPI(t, func(t *testing.T, m mpi) {
 		args := []string{m.compile(t, "checks.c")}
 		for _, check := range []string{"barriers", "atomic", "handles", "odd-types", "large-type"} {
@@ -141,7 +140,6 @@ func TestMPIIOKeepsItsOwnPromises(t *testing.T) {
 }
 
 func TestMPIIOTakesLargeCounts(t *testing.T) {
-	testbed.Lengthy(t)
 	succeeds(t, mpich.launch(2, fast(twoNodes(t)[:1], mpich.compile(t, "checks.c"), "large-count", "iofwd:/f")...))
 }
 
@@ -177,7 +175,6 @@ func (a application) tookFastPath(t *testing.T, written, read int) {
 }
 
 func TestFortranAndHDF5RunUnchanged(t *testing.T) {
-	testbed.Lengthy(t)
 	eachMPI(t, func(t *testing.T, m mpi) {
 		nodes := twoNodes(t)
 		for _, app := range applications(t, m) {
@@ -198,7 +195,7 @@ func TestFortranAndHDF5RunUnchanged(t *testing.T) {
 }
 
 func TestMPIProgramsOnTwoMounts(t *testing.T) {
-	if testbed.Lengthy(t); !withFUSE(t) {
+	if !withFUSE(t) {
 		return
 	}
 	nodes := twoNodes(t)
@@ -248,7 +245,6 @@ func pausedJob(t *testing.T, nodes []*daemon) (*process, func()) {
 }
 
 func TestMPIIOOutlivesAnIONode(t *testing.T) {
-	testbed.Lengthy(t)
 	for agents := 1; agents <= 2; agents++ {
 		root := t.TempDir()
 		nodes := []*daemon{serve(t, root, "--policy=plain", "--cache=64M"), serve(t, root, "--policy=plain", "--cache=64M")}[:agents]
@@ -277,7 +273,6 @@ func agentOf(t *testing.T, d *daemon) int {
 }
 
 func TestTheDeathOfAnAgentIsAnMPIError(t *testing.T) {
-	testbed.Lengthy(t)
 	for agents := 1; agents <= 2; agents++ {
 		nodes := twoNodes(t)[:agents]
 		job, goOn := pausedJob(t, nodes)
@@ -291,7 +286,6 @@ func TestTheDeathOfAnAgentIsAnMPIError(t *testing.T) {
 }
 
 func TestWhatRanksLeaveBehindIsStored(t *testing.T) {
-	testbed.Lengthy(t)
 	program := mpich.compile(t, "checks.c")
 	for agents := 1; agents <= 2; agents++ {
 		nodes := twoNodes(t)[:agents]
@@ -313,7 +307,6 @@ func TestWhatRanksLeaveBehindIsStored(t *testing.T) {
 }
 
 func TestRanksMayEndFarApartWithAFileOpen(t *testing.T) {
-	testbed.Lengthy(t)
 	t.Parallel()
 	nodes := twoNodes(t)
 	succeeds(t, append([]string{"env", "LINGER=12"}, mpich.launch(2, fast(nodes, mpich.compile(t, "checks.c"), "unclosed", "iofwd:/f")...)...))
@@ -321,7 +314,6 @@ func TestRanksMayEndFarApartWithAFileOpen(t *testing.T) {
 }
 
 func TestAFailureGoesToTheJobThatWrote(t *testing.T) {
-	testbed.Lengthy(t)
 	program := mpich.compile(t, "checks.c")
 	if !isolated(t) {
 		return
@@ -346,7 +338,6 @@ func TestAFailureGoesToTheJobThatWrote(t *testing.T) {
 }
 
 func TestARankGetsASignalOnce(t *testing.T) {
-	testbed.Lengthy(t)
 	eachMPI(t, func(t *testing.T, m mpi) {
 		job := start(t, command(t, m.launch(2, fast(twoNodes(t)[:1], m.compile(t, "checks.c"), "one-signal", "none")...)...))
 		job.await("(?s)waits.*waits")
@@ -357,7 +348,6 @@ func TestARankGetsASignalOnce(t *testing.T) {
 }
 
 func TestRunAndAgentAsCommands(t *testing.T) {
-	testbed.Lengthy(t)
 	need(t, "mpicc.mpich")
 	t.Setenv("XDG_CACHE_HOME", t.TempDir())
 	t.Setenv("IOFWD_MPICC", "mpicc.mpich")
