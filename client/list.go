@@ -17,6 +17,9 @@ type Extent = zoidfs.Extent
 func (f *File) ReadList(extents []Extent, bufs ...[]byte) (n int64, err error) {
 	short := false
 	err = f.do("read", reading, func() error {
+		if err := f.file.CatchUp(f.ctx); err != nil {
+			return err
+		}
 		return eachRising(extents, bufs, func(req *zoidfs.IO, size int64) (bool, error) {
 			got, err := f.file.Read(f.ctx, req)
 			n, short = n+got, got < size

@@ -23,6 +23,8 @@ type openFile struct {
 	opener uint32 // a thread
 	opened time.Time
 	strict atomic.Bool // see mpi.go
+
+	doubtful atomic.Bool // see doubtPages
 }
 
 func (fs *fileSystem) file(id uint64) *openFile {
@@ -157,6 +159,7 @@ func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Statu
 	f := fs.file(in.Fh)
 	err := patiently(cancel, &in.Caller, f.Sync)
 	f.Doubt()
+	f.doubtPages()
 	fs.kernel.dropAttributes(f.node)
 	return fs.status("fsync", in.NodeId, err)
 }
@@ -176,6 +179,7 @@ func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Statu
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	f := fs.file(in.Fh)
 	f.node.withPages(func(p *pageState) { p.count(f, -1) })
+	f.takeDoubt()
 	f.Release()
 	fs.mu.Lock()
 	defer fs.mu.Unlock()

@@ -60,7 +60,8 @@ type node struct {
 	// unclaimed says that the file was changed through no particular descriptor,
 	// so that the next close of any must commit.
 	unclaimed atomic.Bool
-	strict    atomic.Bool // an opening of it has been; see mpi.go
+	strict    atomic.Bool  // an opening of it has been; see mpi.go
+	doubters  atomic.Int32 // open files that doubt the kernel's pages
 
 	mu        sync.Mutex
 	told      fuse.Attr // the attributes that the kernel got last
@@ -82,7 +83,7 @@ func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
 
 func (fs *fileSystem) Init(server *fuse.Server) {
 	fs.kernel.server = server
-	fs.mapsDirect = server.KernelSettings().Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0
+	fs.mapsDirect = server.KernelSettings().Flags64()&directMaps() != 0
 }
 
 // accept runs a call that leaves something to be stored or removed at the end,
@@ -160,6 +161,10 @@ func (n *node) lastTold() fuse.Attr {
 // describe fills in a reply's attributes. It may notify the kernel.
 func (fs *fileSystem) describe(n *node, attr *zoidfs.Attr, out *fuse.Attr) {
 	if attr.IsRegular() {
+		if changes := fs.stack.Changes(n.handle); changes > n.pagesNow().changes {
+			fs.dropOldPages(n, attr)
+			n.withPages(func(p *pageState) { p.changes = max(p.changes, changes) })
+		}
 		fs.allowSize(n, attr.Size)
 	}
 	fs.tell(n, attr, out)

@@ -6,6 +6,18 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
+// oldKernel is set by the linker in tests. The mount then does without what Linux 6.6 added, and the
+// kernel treats it as an older one would.
+var oldKernel string
+
+// directMaps returns the capability that allows shared mappings of files that bypass the page cache.
+func directMaps() uint64 {
+	if oldKernel != "" {
+		return 0
+	}
+	return fuse.CAP_DIRECT_IO_ALLOW_MMAP
+}
+
 // A kernel takes notifications. They fail only if it has forgotten the file, so
 // they report nothing.
 //

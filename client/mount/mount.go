@@ -79,7 +79,7 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 		MaxWrite: zoidfs.MaxAppend, MaxBackground: 128,
 		EnableLocks: true, DisableXAttrs: true, DisableSplice: true,
 		DisableReadDirPlus: true, // the kernel would not keep the names
-		ExtraCapabilities:  fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		ExtraCapabilities:  directMaps(),
 		Logger:             slog.NewLogLogger(s.Logger().Handler(), slog.LevelDebug),
 		PanicHandler:       func(cause any) fuse.Status { panic(cause) }, // the cache's state would be unknown
 	})

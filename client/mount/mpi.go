@@ -70,7 +70,7 @@ func (f *openFile) beStrict() {
 
 // attrTime returns how long the kernel may trust n's attributes.
 func (n *node) attrTime() time.Duration {
-	if n.strict.Load() {
+	if n.strict.Load() || n.doubters.Load() > 0 {
 		return 0
 	}
 	return attrTime

@@ -39,10 +39,19 @@ func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name str
 
 func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n := fs.node(in.NodeId)
+	var check zoidfs.Check
+	if in.Flags()&fuse.FUSE_GETATTR_FH != 0 { // as before a read from the kernel's pages
+		if f := fs.file(in.Fh()); f != nil && f.takeDoubt() {
+			check = zoidfs.Revalidate
+		}
+	}
 	return fs.status("getattr", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
 		ctx = fs.as(ctx, &in.Caller)
-		attr, err := fs.fs.GetAttr(ctx, n.handle, 0)
+		attr, err := fs.fs.GetAttr(ctx, n.handle, check)
 		if err == nil {
+			if check != 0 {
+				fs.dropOldPages(n, &attr)
+			}
 			out.SetTimeout(n.attrTime())
 			fs.describe(n, &attr, &out.Attr)
 		} else if told := n.lastTold(); errors.Is(err, syscall.ESTALE) && !told.IsRegular() {

@@ -38,6 +38,7 @@ type pageState struct {
 	exist     bool // the kernel has read or written one
 
 	version uint64 // the Attr.Version that they have, or 0
+	changes uint64 // the latest change by another node that they are known to show; see Stack.Changes
 	size    int64  // none of them has padding below this
 	sized   bool
 	grewAt  time.Time // by another's doing
@@ -73,6 +74,7 @@ func (n *node) pagesNow() pageState { return n.withPages(func(*pageState) {}) }
 // returns the flags that say so. Attr is fresh.
 func (fs *fileSystem) choosePaging(f *openFile, attr *zoidfs.Attr) (flags uint32) {
 	n, access := f.node, f.flags&syscall.O_ACCMODE
+	changes := fs.stack.Changes(n.handle)
 	fs.allowSize(n, attr.Size)
 	p := n.withPages(func(p *pageState) {
 		switch {
@@ -94,7 +96,7 @@ func (fs *fileSystem) choosePaging(f *openFile, attr *zoidfs.Attr) (flags uint32
 			fs.kernel.dropPages(n, 0, 0)
 		}
 	}
-	n.withPages(func(p *pageState) { p.version = attr.Version })
+	n.withPages(func(p *pageState) { p.version, p.changes = attr.Version, changes })
 	if told := n.lastTold(); told.Size < uint64(attr.Size) {
 		fs.lengthen(n, attr.Size)
 	} else if told.Size > uint64(attr.Size) || !told.ModTime().Equal(attr.Mtime) {
@@ -117,6 +119,31 @@ func (fs *fileSystem) allowSize(n *node, size int64) {
 	if exposed {
 		fs.renewPages(n, size)
 	}
+}
+
+// dropOldPages comes before the kernel is told attr, if its pages may be older than that. It drops
+// them by itself when it sees another size or mtime, but times in whole seconds can hide a change.
+func (fs *fileSystem) dropOldPages(n *node, attr *zoidfs.Attr) {
+	if told := n.lastTold(); n.pagesNow().exist && told.Size == uint64(attr.Size) && told.ModTime().Equal(attr.Mtime) {
+		fs.kernel.dropPages(n, 0, 0)
+	}
+}
+
+// doubtPages makes the next read through f show what other nodes have committed by then, though it
+// would find its pages in the kernel. Until then, the kernel asks for the attributes before each read.
+func (f *openFile) doubtPages() {
+	if f.paged && !f.doubtful.Swap(true) {
+		f.node.doubters.Add(1)
+	}
+}
+
+// takeDoubt reports whether the pages must be renewed before a read through f, and ends the doubt.
+func (f *openFile) takeDoubt() bool {
+	if f.doubtful.Swap(false) {
+		f.node.doubters.Add(-1)
+		return true
+	}
+	return f.paged && f.strict.Load()
 }
 
 // renewPages has the kernel write and drop a file's pages, and take its size.

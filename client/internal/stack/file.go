@@ -83,6 +83,7 @@ func (s *Stack) Adopt(ctx context.Context, h zoidfs.Handle) (*File, error) {
 	f, err := s.newFile(ctx, h)
 	if err == nil {
 		f.entrust(ctx, zoidfs.MayRead|zoidfs.MayWrite, nil)
+		f.opened.history.created()
 	}
 	return f, err
 }
@@ -130,6 +131,9 @@ func (f *File) ReadAt(ctx context.Context, p []byte, offset int64) (int, error) 
 		p = p[:min(int64(len(p)), max(zoidfs.MaxSize-offset, 0))]
 		offset = min(offset, zoidfs.MaxSize)
 	}
+	if err := f.CatchUp(ctx); err != nil {
+		return 0, err
+	}
 	r := newRequest(p, offset)
 	defer r.free()
 	n, err := f.Read(ctx, &r.io)
@@ -166,6 +170,9 @@ func (f *File) WriteAt(ctx context.Context, p []byte, offset int64) error {
 func (f *File) Write(ctx context.Context, req *zoidfs.IO) error {
 	if err := f.checkLocks(ctx); err != nil {
 		return err
+	}
+	if n := len(req.Extents); n > 0 {
+		f.opened.history.extend(req.Extents[n-1].End())
 	}
 	receipt, err := f.stack.fs.Write(ctx, f.handle, req)
 	f.mu.Lock()
@@ -225,6 +232,13 @@ func (f *File) Touch() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.changed = true
+}
+
+// isStored reports whether everything that was changed through f has been committed.
+func (f *File) isStored() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return !f.changed && len(f.committing) == 0
 }
 
 // Sync commits the file, and returns the first failure since the last Sync.

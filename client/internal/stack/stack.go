@@ -52,6 +52,7 @@ type Stack struct {
 	closeBehind bool
 	behindSlots chan struct{}
 	readers     atomic.Uint64
+	changes     atomic.Uint64 // numbers the changes that other nodes are seen to make
 
 	mu            sync.Mutex
 	opened        map[zoidfs.Handle]*opened
@@ -89,6 +90,7 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 		}
 		s.fs = s.cache
 	}
+	s.fs = observer{s.fs, s}
 	return s, nil
 }
 

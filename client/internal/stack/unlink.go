@@ -28,6 +28,8 @@ type opened struct {
 	holders map[holder]*File // of locks, and the file through which each last took one
 	busy    chan struct{}    // while its names are being changed; closed after
 
+	history history
+
 	// locking is held over a change of the file's locks, and comes before Stack.mu.
 	locking sync.Mutex
 }

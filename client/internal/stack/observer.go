@@ -1,0 +1,116 @@
+package stack
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// An observer is the top layer of a stack. It tells the history of each open file which attributes
+// callers get to see, and which changes they make.
+type observer struct {
+	zoidfs.FS
+	stack *Stack
+}
+
+// GetAttr implements [zoidfs.FS].
+func (o observer) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
+	var before uint64
+	revalidating := check&zoidfs.Revalidate != 0
+	if revalidating {
+		before = o.stack.Changes(h)
+	}
+	asked := time.Now()
+	attr, err := o.FS.GetAttr(ctx, h, check)
+	if err == nil {
+		o.stack.notice(&attr, asked, revalidating, before)
+		o.settleSetID(ctx, &attr)
+	}
+	return attr, err
+}
+
+// Lookup implements [zoidfs.FS].
+func (o observer) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
+	asked := time.Now()
+	attrs, err := o.FS.Lookup(ctx, dir, names...)
+	if err == nil {
+		o.stack.notice(&attrs[len(attrs)-1], asked, false, 0)
+		o.settleSetID(ctx, &attrs[len(attrs)-1])
+	}
+	return attrs, err
+}
+
+// ReadDir implements [zoidfs.FS].
+func (o observer) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) ([]zoidfs.DirEntry, bool, error) {
+	asked := time.Now()
+	entries, end, err := o.FS.ReadDir(ctx, dir, cookie, limit)
+	for i := range entries {
+		o.stack.notice(&entries[i].Attr, asked, false, 0)
+		o.settleSetID(ctx, &entries[i].Attr)
+	}
+	return entries, end, err
+}
+
+// SetAttr implements [zoidfs.FS].
+func (o observer) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (zoidfs.Attr, error) {
+	// The new times count as a change by another node, since they may hide one.
+	asked := time.Now()
+	attr, err := o.FS.SetAttr(ctx, h, set)
+	if err == nil {
+		o.stack.notice(&attr, asked, false, 0)
+	}
+	return attr, err
+}
+
+// Append implements [zoidfs.FS].
+func (o observer) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offset int64, err error) {
+	o.stack.historyOf(h).change(int64(len(data)), func() { offset, err = o.FS.Append(ctx, h, data) })
+	return offset, err
+}
+
+// Resize implements [zoidfs.FS].
+func (o observer) Resize(ctx context.Context, h zoidfs.Handle, size int64) (err error) {
+	past := o.stack.historyOf(h)
+	if past == nil {
+		return o.FS.Resize(ctx, h, size)
+	}
+	past.extend(size)
+	past.change(0, func() { err = o.FS.Resize(ctx, h, size) })
+	if err == nil {
+		past.resized(size)
+	}
+	return err
+}
+
+// Evict implements [zoidfs.Evicter].
+func (o observer) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
+	return zoidfs.Evict(ctx, o.FS, h, e)
+}
+
+// settleSetID brings attr up to date if it shows set-id bits while writes to the file are cached. Only
+// the back end knows whether those writes clear the bits, and it decides when they reach it.
+func (o observer) settleSetID(ctx context.Context, attr *zoidfs.Attr) {
+	if !attr.IsRegular() || attr.Mode&(syscall.S_ISUID|syscall.S_ISGID) == 0 {
+		return
+	}
+	var files []*File
+	o.stack.mu.Lock()
+	if open := o.stack.opened[attr.Handle]; open != nil {
+		files = slices.Collect(maps.Keys(open.files))
+	}
+	o.stack.mu.Unlock()
+	files = slices.DeleteFunc(files, (*File).isStored)
+	for _, f := range files {
+		_ = f.secure(ctx) // the file keeps a failure for its own sync or close
+	}
+	if len(files) == 0 {
+		return
+	}
+	if now, err := o.FS.GetAttr(ctx, attr.Handle, 0); err == nil {
+		attr.Mode = now.Mode
+	}
+}
