@@ -31,6 +31,8 @@ type call struct {
 	data  [][]byte // the payload to send, or the buffers for that of a read's reply
 	into  [][]byte // the buffers for the payload of a message's reply
 
+	only    uint64 // the session in which it must be sent, or 0 for any
+	before  *call  // the piece of the same write that must be sent first, while this one is started
 	frame   []byte
 	vector  [][]byte
 	payload int
@@ -115,7 +117,7 @@ func (c *Client) recycle(k *call) {
 	case <-k.wake:
 	default:
 	}
-	k.state, k.session = unsent, 0
+	k.state, k.session, k.only = unsent, 0, 0
 	c.idle <- k
 }
 
@@ -165,9 +167,10 @@ func (c *Client) sign(ctx context.Context, req *request) error {
 	if u == nil && c.opts.UserOf != nil {
 		u = c.opts.UserOf(req.handle, req.op.mutates())
 	}
-	if u = cmp.Or(u, c.self); u == nil || c.peer {
+	if c.peer {
 		return nil
 	}
+	u = cmp.Or(u, c.self)
 	if len(u.Groups) > zoidfs.MaxGroups {
 		return zoidfs.Errorf(syscall.EINVAL, "%d groups are more than the limit of %d", len(u.Groups), zoidfs.MaxGroups)
 	}
@@ -212,6 +215,11 @@ func (k *call) doubt() error {
 	return nil
 }
 
+// stopped reports whether a request that has been started is cut off or has failed.
+func (k *call) stopped() bool {
+	return k.state == unsent || k.state == answered && k.rep.fault.code != 0
+}
+
 // admit waits for a connection and for credit on it.
 func (c *Client) admit(ctx context.Context, k *call) (*link, error) {
 	for {
@@ -220,10 +228,12 @@ func (c *Client) admit(ctx context.Context, k *call) (*link, error) {
 		case c.failure != nil:
 			return nil, c.failure
 		case l == nil:
-		case !allows(ctx, c.session):
+		case !allows(ctx, c.session) || k.only != 0 && k.only != c.session:
 			return nil, cmp.Or(k.doubt(), zoidfs.ErrLost)
 		case k.session != c.session && k.doubt() != nil:
 			return nil, k.doubt()
+		case k.before != nil && k.before.stopped():
+			return nil, errOutOfTurn
 		case c.abandoned > 0 && k.req.op.mutates(): // or one of those might land after it
 		case l.take(k):
 			return l, nil

@@ -47,7 +47,8 @@ type Client struct {
 	opts ClientOptions
 	idle chan *call
 
-	self *zoidfs.User // nil with a user key
+	self  *zoidfs.User
+	clock nodeClock
 
 	// Those of a Peer.
 	peer    bool
@@ -65,13 +66,17 @@ type Client struct {
 	link      *link         // nil while there is no connection
 	changed   chan struct{} // closed when any of these fields changes
 	session   uint64
+	verifier  uint64 // of the latest write in this session, or 0
 	grace     time.Time
 	wrote     bool  // a mutation has been sent in this session
 	abandoned int   // mutations in flight whose callers have left
 	failure   error // what calls fail with: no node answers, or Close
 }
 
-var _ zoidfs.FS = (*Client)(nil)
+var (
+	_ zoidfs.FS    = (*Client)(nil)
+	_ zoidfs.Clock = (*Client)(nil)
+)
 
 // Dial connects to the first node that answers, and fails if none does. The
 // context governs only that.
@@ -112,6 +117,8 @@ func (c *Client) dial(ctx context.Context) (failures error) {
 		if err == nil {
 			c.life, c.end = context.WithCancel(context.Background())
 			c.link, c.session = l, l.welcome.session
+			c.clock.born = l.heard
+			c.clock.restart(&l.welcome, l.heard)
 			if local, ok := l.conn.LocalAddr().(*net.TCPAddr); ok {
 				c.localHost = local.AddrPort().Addr().Unmap().String()
 			}
@@ -255,10 +262,11 @@ func (c *Client) adopt(l *link) bool {
 		return false
 	}
 	if l.welcome.session != c.session {
-		c.session, c.wrote = l.welcome.session, false
+		c.session, c.verifier, c.wrote = l.welcome.session, 0, false
 		c.grace = time.Now().Add(2 * maxPause(l.lease))
 	}
 	c.link, c.failure = l, nil
+	c.clock.restart(&l.welcome, l.heard)
 	c.announce()
 	return true
 }

@@ -222,3 +222,14 @@ func (c *codec) time(t *time.Time) {
 		}
 	})
 }
+
+// nanos handles a time as Unix nanoseconds, where 0 stands for the zero time.
+func (c *codec) nanos(t *time.Time) {
+	var n int64
+	if !t.IsZero() {
+		n = t.UnixNano()
+	}
+	if c.signed(&n); c.reading && n != 0 {
+		*t = time.Unix(0, n)
+	}
+}

@@ -34,6 +34,7 @@ var (
 		{op: opSetAttr, set: zoidfs.SetAttr{Fields: 1, Mode: 2, UID: 3, GID: 4, Atime: time.Unix(5, 6), Mtime: time.Unix(7, 8)}},
 		{op: opLookup, names: []string{"a", "b"}},
 		{op: opRead, io: zoidfs.IO{Extents: []zoidfs.Extent{{Offset: 1 << 50, Length: 2}}, Reader: 3, Hint: zoidfs.Hint{Stride: 4, Phase: 5, Length: 6}}},
+		{op: opWrite, io: zoidfs.IO{Time: time.Unix(1, 2)}, after: 3, user: zoidfs.User{UID: 4}, hasUser: true},
 		{op: opCommit, span: someReceipt.Span},
 		{op: opCreate, at: someName, how: zoidfs.Create{Mode: 1, Exclusive: true, Token: 2}},
 		{op: opRemove, at: someName, isDir: true},
@@ -187,7 +188,7 @@ func FuzzReply(f *testing.F) {
 }
 
 func FuzzHandshake(f *testing.F) {
-	for _, m := range []message{&hello{1, 2, clientID{3}, nonce{4}, "c", "n"}, &challenge{1, nonce{2}}, &proof{1}, &welcome{proof{1}, 2, 3, "h"}, &refusal{"no", true}} {
+	for _, m := range []message{&hello{1, 2, clientID{3}, nonce{4}, "c", "n"}, &challenge{1, nonce{2}}, &proof{1}, &welcome{proof{1}, 2, 3, "h", 4, 5}, &refusal{"no", true}} {
 		f.Add(header(m))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {

@@ -42,9 +42,10 @@ type conn struct {
 	caller     caller
 	peer       *peer
 	session    *session
-	used       int    // credit of the requests that are not yet answered
-	busy       uint64 // their slots
-	ready      []*job // answered, and to be sent
+	used       int           // credit of the requests that are not yet answered
+	busy       uint64        // their slots
+	pieces     *[slots]piece // made for the first write
+	ready      []*job        // answered, and to be sent
 	readyBytes int
 	remainder  [][]byte // of a reply that is partly sent
 	frames     []byte   // other frames to be sent
@@ -89,6 +90,7 @@ func (c *conn) onClose() {
 	c.ready, c.done = append(c.ready, c.done...), nil
 	c.mu.Unlock()
 	c.retire()
+	c.dropPieces()
 	c.in.job.free()
 
 	s := c.server
@@ -178,11 +180,17 @@ func (c *conn) onTraffic() bool {
 // flush sends all that is due in one write.
 func (c *conn) flush() error {
 	c.mu.Lock()
+	inline := len(c.ready)
 	c.ready, c.done = append(c.ready, c.done...), c.done[:0]
 	c.frames, c.control = append(c.frames, c.control...), c.control[:0]
 	c.woken = false
 	verdict := c.verdict
 	c.mu.Unlock()
+	for _, j := range c.ready[inline:] {
+		if j.req.op == opWrite {
+			c.endWrite(j)
+		}
+	}
 
 	var stamp uint64
 	if c.session != nil {

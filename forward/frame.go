@@ -34,7 +34,7 @@ type prefix struct {
 	header  int
 	payload int
 	credit  int    // what a request costs, or the amount of a credit frame
-	id      uint64 // of a request and its reply; magic in the handshake
+	id      uint64 // of a request and its reply; magic in the handshake; a pong's epoch
 	stamp   uint64 // the server's clock: as it is, or as the client last saw it
 }
 

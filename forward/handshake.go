@@ -85,6 +85,8 @@ type welcome struct {
 	session uint64 // the same as before if the session was resumed
 	lease   int64  // nanoseconds
 	place   string // the same for two servers only if they cannot listen at once
+	stamp   uint64 // the session's, at present
+	epoch   int64  // the time of day at stamp 0, in Unix nanoseconds
 }
 
 func (m *welcome) fields(c *codec) {
@@ -92,6 +94,8 @@ func (m *welcome) fields(c *codec) {
 	unsigned(c, &m.session)
 	c.signed(&m.lease)
 	c.text(&m.place)
+	unsigned(c, &m.stamp)
+	c.signed(&m.epoch)
 }
 
 type refusal struct {

@@ -23,6 +23,7 @@ type job struct {
 	cost    int
 	ctx     context.Context // the session's lease, with the caller
 	arrived time.Time       // if calls are observed
+	joined  *job            // the next piece of a write, which is done and freed with this one
 
 	codec codec
 	req   request
@@ -54,6 +55,8 @@ func (j *job) free() {
 	if j == nil {
 		return
 	}
+	j.joined.free()
+	j.joined = nil
 	bufpool.Put(j.data)
 	bufpool.Put(j.out)
 	j.conn, j.ctx, j.data, j.out, j.vector, j.req.args = nil, nil, nil, nil, [2][]byte{}, nil
@@ -103,9 +106,10 @@ func (j *job) parse(header []byte) error {
 // if the call would have to wait.
 func (j *job) run(noWait bool) bool {
 	server, session := j.conn.server, j.conn.session
-	// A commit or a drain changes nothing, but may report a failure only once.
-	last, once := &session.answers[j.slot()], j.req.op.mutates() || j.req.op == opCommit || j.req.op == opDrain
-	if once && last.id == j.id && last.header != nil {
+	if last := &session.answers[j.slot()]; j.once() && last.id == j.id && last.header != nil {
+		if j.joined != nil && !j.joined.run(noWait) {
+			return false
+		}
 		server.repeats.Add(1)
 		j.frame = append(make([]byte, prefixSize), last.header...)
 		return true
@@ -120,16 +124,31 @@ func (j *job) run(noWait bool) bool {
 	if noWait && errors.Is(err, zoidfs.ErrWouldBlock) {
 		return false
 	}
+	for p := j; p != nil; p = p.joined {
+		p.rep.receipt = j.rep.receipt
+		p.conclude(err)
+	}
+	return true
+}
+
+// once reports whether the session must remember the reply. A commit or a drain
+// changes nothing, but may report a failure only once.
+func (j *job) once() bool {
+	return j.req.op.mutates() || j.req.op == opCommit || j.req.op == opDrain
+}
+
+// conclude prepares the reply to a call that has been made, and accounts for it.
+func (j *job) conclude(err error) {
 	if j.answer(err); err == nil {
 		j.count()
 	}
-	if observe := server.opts.Observe; observe != nil {
+	if observe := j.conn.server.opts.Observe; observe != nil {
 		observe(j.req.op.String(), len(j.payload())+j.rep.payload, time.Since(j.arrived))
 	}
-	if once {
+	if j.once() {
+		last := &j.conn.session.answers[j.slot()]
 		last.id, last.header = j.id, append(last.header[:0], j.frame[prefixSize:]...)
 	}
-	return true
 }
 
 func (j *job) count() {
@@ -218,7 +237,7 @@ func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
 			rep.payload = int(n)
 		}
 	case opWrite:
-		if rep.receipt, err = fsys.Write(ctx, req.handle, j.io(j.payload())); err == nil {
+		if rep.receipt, err = j.writeJoined(ctx, fsys); err == nil {
 			rep.receipt.Verifier ^= salt
 		}
 	case opAppend:

@@ -190,6 +190,12 @@ func (l *link) receiveFrame() error {
 		return err
 	}
 	l.heard = time.Now()
+	if p.kind == kindPong {
+		l.client.clock.epoch = int64(p.id)
+	}
+	if p.stamp != 0 {
+		l.client.clock.hear(p.stamp, l.heard)
+	}
 	if p.stamp != 0 && l.stamp.Swap(p.stamp) == 0 {
 		l.wakeSender()
 	}

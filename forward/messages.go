@@ -61,6 +61,7 @@ type request struct {
 	names  []string
 	files  []zoidfs.Handle
 	io     zoidfs.IO // without Data, which is the payload
+	after  uint64    // the id of the piece of the same write that comes before, or 0
 	span   zoidfs.Span
 	extent zoidfs.Extent
 	set    zoidfs.SetAttr
@@ -225,6 +226,11 @@ func (r *request) fields(c *codec) {
 			unsigned(c, &r.user.GID)
 			list(c, &r.user.Groups, zoidfs.MaxGroups, "groups", unsigned)
 		})
+	}
+	// These come after the user, where a server that does not know them skips them.
+	if r.hasUser && r.op == opWrite {
+		c.nanos(&r.io.Time)
+		unsigned(c, &r.after)
 	}
 }
 

@@ -127,7 +127,8 @@ func (c *conn) handle(header []byte) error {
 	case kindRequest:
 		return c.request(header)
 	case kindPing:
-		c.frames = prefix{kind: kindPong, stamp: uint64(c.session.lease.Age())}.appendTo(c.frames)
+		stamp, epoch := c.session.readClock()
+		c.frames = prefix{kind: kindPong, id: uint64(epoch), stamp: stamp}.appendTo(c.frames)
 		return nil
 	case kindWant:
 		return c.server.budget.want(c, p.credit)
@@ -155,16 +156,30 @@ func (c *conn) request(header []byte) error {
 	if err == nil {
 		j.ctx, err = c.identify(&j.req)
 	}
-	if err != nil {
-		j.answer(err)
-	} else if !c.peer.submit(j) {
-		return nil
+	if j.req.op == opWrite {
+		c.startWrite(j, err)
+	} else {
+		c.start(j, err)
 	}
-	c.ready, c.readyBytes = append(c.ready, j), c.readyBytes+j.rep.payload
 	if c.readyBytes >= flushBytes {
 		return c.flush()
 	}
 	return nil
+}
+
+// start runs j or leaves it to the workers, unless there is a refusal to answer it with.
+func (c *conn) start(j *job, refusal error) {
+	if refusal != nil {
+		for p := j; p != nil; p = p.joined {
+			p.answer(refusal)
+		}
+	} else if !c.peer.submit(j) {
+		return
+	}
+	c.ready, c.readyBytes = append(c.ready, j), c.readyBytes+j.rep.payload
+	if j.req.op == opWrite {
+		c.endWrite(j)
+	}
 }
 
 // shakeHands is the server's side of the handshake.
@@ -204,7 +219,8 @@ func (c *conn) shakeHands(header []byte) error {
 		if err := s.attach(c); err != nil {
 			return err
 		}
-		w := welcome{c.transcript.prove(c.key, "server"), c.session.id, int64(s.opts.Lease), s.place}
+		stamp, epoch := c.session.readClock()
+		w := welcome{c.transcript.prove(c.key, "server"), c.session.id, int64(s.opts.Lease), s.place, stamp, epoch}
 		c.transcript, c.frames = nil, append(c.frames, handshakeFrame(kindWelcome, &w)...)
 		return nil
 

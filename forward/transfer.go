@@ -14,6 +14,10 @@ const pipelineDepth = 16
 // errEnough ends a transfer early, and well.
 var errEnough = errors.New("enough")
 
+// errOutOfTurn says that a piece of a write was not sent, since the one before it has
+// failed, or has been cut off and must be sent again first.
+var errOutOfTurn = errors.New("out of turn")
+
 // A splitter cuts a read or write into requests that fit a frame.
 type splitter struct {
 	head zoidfs.Extent
@@ -37,8 +41,8 @@ func (s *splitter) fill(k *call) {
 }
 
 // transfer sends req as a pipeline of requests, and shows each to collect, in
-// order, once it is answered.
-func (c *Client) transfer(ctx context.Context, o op, h zoidfs.Handle, req *zoidfs.IO, collect func(*call) error) error {
+// order, once it is answered. Unless session is 0, they are sent in no other.
+func (c *Client) transfer(ctx context.Context, o op, session uint64, h zoidfs.Handle, req *zoidfs.IO, collect func(*call) error) error {
 	size, err := req.Size()
 	if err != nil {
 		return err
@@ -48,6 +52,7 @@ func (c *Client) transfer(ctx context.Context, o op, h zoidfs.Handle, req *zoidf
 	}
 	var ring [pipelineDepth]*call
 	var started, finished int
+	depth := pipelineDepth
 	defer func() {
 		for ; finished < started; finished++ {
 			c.release(ring[finished%pipelineDepth])
@@ -58,18 +63,29 @@ func (c *Client) transfer(ctx context.Context, o op, h zoidfs.Handle, req *zoidf
 		// Waiting for a slot while holding one could deadlock.
 		var k *call
 		if finished == started {
+			depth = pipelineDepth
 			if k, err = c.acquire(ctx, o); err != nil {
 				return err
 			}
-		} else if split.left > 0 && started-finished < pipelineDepth {
+		} else if split.left > 0 && started-finished < depth {
 			k = c.tryAcquire(o)
 		}
 		if k != nil {
+			if o == opWrite && finished < started {
+				k.before = ring[(started-1)%pipelineDepth]
+				k.req.after = k.before.id
+			}
 			ring[started%pipelineDepth] = k
 			started++
-			k.req.handle, k.req.io.Reader, k.req.io.Hint = h, req.Reader, req.Hint
+			k.only = session
+			k.req.handle, k.req.io.Reader, k.req.io.Hint, k.req.io.Time = h, req.Reader, req.Hint, req.Time
 			split.fill(k)
 			err = c.start(ctx, k)
+			k.before = nil
+			if errors.Is(err, errOutOfTurn) { // await will send it, and none is started until then
+				k.wake <- struct{}{}
+				err, depth = nil, 0
+			}
 		} else {
 			k = ring[finished%pipelineDepth]
 			if err = c.await(ctx, k); err == nil {
@@ -88,7 +104,7 @@ func (c *Client) transfer(ctx context.Context, o op, h zoidfs.Handle, req *zoidf
 // Read implements [zoidfs.FS].
 func (c *Client) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
 	var total int64
-	err := c.transfer(ctx, opRead, h, req, func(k *call) error {
+	err := c.transfer(ctx, opRead, 0, h, req, func(k *call) error {
 		if total += int64(k.rep.payload); k.rep.payload < k.room {
 			return errEnough
 		}
@@ -100,22 +116,39 @@ func (c *Client) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int
 	return total, nil
 }
 
-// Write implements [zoidfs.FS].
+// Write implements [zoidfs.FS]. All its pieces go to one session: if that ends, it
+// starts again from the first.
 func (c *Client) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoidfs.Receipt, error) {
 	for {
-		var sum zoidfs.Receipt
-		err := c.transfer(ctx, opWrite, h, req, func(k *call) error {
-			part := k.rep.receipt
-			if sum.Empty() {
-				sum = part
-			} else if !sum.Add(part.Span) {
-				return errEnough // the first parts went to a node that is gone
-			}
-			sum.Stable, sum.Failed = max(sum.Stable, part.Stable), max(sum.Failed, part.Failed)
-			return nil
-		})
-		if !errors.Is(err, errEnough) {
-			return sum, err
+		c.mu.Lock()
+		session, verifier := c.session, c.verifier
+		c.mu.Unlock()
+		if !allows(ctx, session) || req.Verifier != 0 && req.Verifier != verifier {
+			return zoidfs.Receipt{}, zoidfs.ErrLost
+		}
+		receipt, err := c.writeIn(ctx, session, h, req)
+		c.mu.Lock()
+		ended := c.session != session
+		if err == nil && !ended {
+			c.verifier = receipt.Verifier
+		}
+		c.mu.Unlock()
+		if again := errors.Is(err, errEnough) || ended && errors.Is(err, zoidfs.ErrLost); !again {
+			return receipt, err
 		}
 	}
+}
+
+func (c *Client) writeIn(ctx context.Context, session uint64, h zoidfs.Handle, req *zoidfs.IO) (sum zoidfs.Receipt, err error) {
+	err = c.transfer(ctx, opWrite, session, h, req, func(k *call) error {
+		part := k.rep.receipt
+		if sum.Empty() {
+			sum = part
+		} else if !sum.Add(part.Span) {
+			return errEnough // the node has lost the first pieces
+		}
+		sum.Stable, sum.Failed = max(sum.Stable, part.Stable), max(sum.Failed, part.Failed)
+		return nil
+	})
+	return sum, err
 }

@@ -80,12 +80,15 @@ func parseClaim(claim string) (*zoidfs.User, error) {
 	return &zoidfs.User{UID: ids[0], GID: ids[1], Groups: ids[2:]}, nil
 }
 
-// ownUser returns whom a client's calls are for unless they say: its process's user, or nil if the
-// key says.
+// ownUser returns whom a client's calls are for unless they say: the user of its key, or else of
+// its process.
 func ownUser(key []byte) (*zoidfs.User, error) {
 	if IsUserKey(key) {
-		_, err := parseClaim(claimOf(key))
-		return nil, err
+		u, err := parseClaim(claimOf(key))
+		if err != nil {
+			return nil, err
+		}
+		return &zoidfs.User{UID: u.UID, GID: u.GID}, nil // the server takes the groups from the key
 	}
 	u := &zoidfs.User{UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())}
 	groups, err := os.Getgroups()

@@ -10,7 +10,10 @@
 // write in a [Span] and hands that to Commit.
 package zoidfs
 
-import "context"
+import (
+	"context"
+	"time"
+)
 
 // FS is a tree of files.
 //
@@ -50,9 +53,10 @@ type FS interface {
 	// error. Holes read as zeros.
 	Read(ctx context.Context, h Handle, req *IO) (int64, error)
 
-	// Write stores req.Data at req.Extents, growing the file as needed. After
-	// an error any part of it may have been written. The owner of a file may
-	// write to it whatever its mode; see MayWrite.
+	// Write stores req.Data at req.Extents, growing the file as needed, from
+	// front to back: no reader sees a hole where its bytes are yet to come.
+	// After an error any part of it may have been written. The owner of a file
+	// may write to it whatever its mode; see MayWrite.
 	Write(ctx context.Context, h Handle, req *IO) (Receipt, error)
 
 	// Append writes up to MaxAppend bytes at the end of the file in one step,
@@ -122,6 +126,13 @@ func Pin(ctx context.Context, fsys FS, h Handle) (release func(), err error) {
 		return p.Pin(ctx, h)
 	}
 	return func() {}, nil
+}
+
+// Clock is implemented by an FS whose files take their times from another machine.
+// A cache dates writes by it, so that this machine's clock may be wrong.
+type Clock interface {
+	// Now returns the time of day on that machine. It does not block.
+	Now() time.Time
 }
 
 // Evicter is implemented by an FS that has a cache, or leads to one. Nodes that hand a

@@ -1,6 +1,9 @@
 package zoidfs
 
-import "syscall"
+import (
+	"syscall"
+	"time"
+)
 
 // An Extent is a range of a file's bytes.
 type Extent struct {
@@ -22,6 +25,15 @@ type IO struct {
 	// Hint declares the reader's pattern instead. On a write it says that no
 	// other node will write the rest of those blocks.
 	Hint Hint
+
+	// Time is when a write was made, if it has waited in a cache since, by the
+	// [Clock] of the FS. It becomes the file's Mtime, unless the file has been
+	// changed later. The zero Time stands for the present.
+	Time time.Time
+	// Verifier, unless 0, is that of earlier writes which a write continues. An
+	// FS that may have lost those fails with ErrLost rather than leave a hole
+	// in their place. One that has no volatile level of its own ignores it.
+	Verifier uint64
 
 	// NoWait makes the call fail with ErrWouldBlock rather than wait for
 	// storage or the network. A write that fails so has written nothing.
