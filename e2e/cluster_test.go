@@ -169,6 +169,7 @@ func TestMetricsHealthReadinessAndTop(t *testing.T) {
 }
 
 func TestTheReportStandsByItself(t *testing.T) {
+	testbed.Lengthy(t)
 	dir := t.TempDir() + "/new"
 	run(t, "cnclient", "bench", "papers", "--quick", "--out", dir)
 	var report eval.Report

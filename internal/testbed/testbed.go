@@ -103,7 +103,8 @@ func Need(t testing.TB, what string, err error) {
 }
 
 // Lengthy skips, under -short, a test that takes long for its size, not for its
-// concurrency.
+// concurrency. The race detector runs with -short, so a test that alone covers
+// some concurrent code must not call it.
 func Lengthy(t *testing.T) {
 	if testing.Short() {
 		t.Skip("lengthy")
