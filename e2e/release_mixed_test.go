@@ -16,7 +16,10 @@ func TestReleaseMixesInCommands(t *testing.T) {
 	released, today := versions(t)
 	bothWays(t, released, today, func(t *testing.T, clients, servers version) {
 		d, local, data := servers.serve(t, t.TempDir()), t.TempDir(), testbed.Noise(1, 3<<20+17)
-		cn := func(args ...string) []string { return clients.line(d.cn(args...)...) }
+		cn := func(args ...string) []string {
+			line := d.cn(args...)
+			return clients.line(line...)
+		}
 		shell(t, local, "mkdir -p tree/empty; ln -s data tree/link")
 		testbed.OK(t, os.WriteFile(local+"/tree/data", data, 0o640))
 
