@@ -5,6 +5,7 @@ import (
 	"context"
 	"io"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -126,6 +127,9 @@ func (b *Backend) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (z
 		}
 		defer b.release(direct)
 	}
+	if n := len(req.Extents); n > 0 && b.beginWrite(d, req.Time, req.Extents[n-1].End()) {
+		defer b.endWrite(d)
+	}
 	// A sync that fails while this write runs may be reporting its bytes, so
 	// the write's span opens before it starts.
 	b.mu.Lock()
@@ -161,6 +165,9 @@ func (b *Backend) Resize(ctx context.Context, h zoidfs.Handle, size int64) error
 		return err
 	}
 	defer b.release(d)
+	if b.beginWrite(d, time.Time{}, size) {
+		defer b.endWrite(d)
+	}
 	// Nobody would do it again if this machine crashed, and a local file system
 	// would forget it: the old tail would be back behind newly committed bytes.
 	before, _ := b.attr(d, unix.AT_STATX_DONT_SYNC)

@@ -55,6 +55,8 @@ type descriptor struct {
 	// quotas and leave set-id bits alone.
 	writer atomic.Pointer[zoidfs.User]
 
+	batch batch // of a forWrite descriptor
+
 	// appending holds a token during an append, since the file system's lock
 	// does not tell this node's appenders apart.
 	appending chan struct{}

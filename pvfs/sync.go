@@ -63,7 +63,7 @@ func (b *Backend) sync(d *descriptor) error {
 	upTo := b.ledger.Last()
 	b.mu.Unlock()
 
-	err := retry(func() error { return unix.Fsync(d.fd) })
+	err := b.fsync(d)
 	if err != nil {
 		err = fmt.Errorf("syncing %s on the back end: %w", b.names.Path(d.handle), err)
 	}
