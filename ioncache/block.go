@@ -54,6 +54,8 @@ type block struct {
 	dirtyAt   time.Time   // of the oldest dirty byte
 	urgent    bool        // to be written back whatever the policy says
 	passed    bool        // its writer has moved on, so it counts as full
+	follows   uint64      // the number of the write that continued the file into this block, or 0
+	parked    bool        // it is due, but the block that it follows is still on its way
 	shares    shares      // whose the dirty bytes are
 	inFlight  shares      // and the flying ones
 	below     zoidfs.Span // the writes below that carried kept and sealing
@@ -188,11 +190,13 @@ func (c *Cache) place(b *block) {
 		c.noteHeld(b)
 	}
 	if b.dirty.empty() {
-		b.urgent, b.passed = false, false
+		b.urgent, b.passed, b.parked = false, false, false
 	}
 	var list *dlist.List[block]
 	switch {
 	case !b.flying.empty():
+	case b.parked:
+		list = &f.parked
 	case b.urgent:
 		list = &c.flusher.urgent
 	case b.passed || len(b.dirty.Set) == 1 && b.dirty.Set[0] == b.whole():
@@ -223,7 +227,7 @@ func (c *Cache) place(b *block) {
 
 // promote moves b to the end of its list, as the one most recently used.
 func (b *block) promote() {
-	if list := b.link.List(); list != nil && !b.urgent {
+	if list := b.link.List(); list != nil && !b.urgent && !b.parked {
 		list.PushBack(&b.link)
 	}
 }

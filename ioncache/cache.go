@@ -16,6 +16,10 @@
 // [Config.Retain] goes from flying straight to clean, and turns a loss below
 // into an error.
 //
+// The blocks of a file that is written front to back leave in that order, so
+// readers below never see a hole in it. Each write-back carries the time of the
+// file's last write.
+//
 // # Time
 //
 // Answers from below may be overtaken by events here while they travel. So the
@@ -175,6 +179,9 @@ func (c *Cache) Stats() Stats {
 	s.Used, s.Held = c.pool.made-c.pool.free.Len(), c.pool.held
 	s.Admitted = c.pool.allocations
 	s.Dirty = c.flusher.waiting() + c.flusher.urgent.Len()
+	for f := c.pinned.Front(); f != nil; f = f.link.Next() {
+		s.Dirty += f.parked.Len()
+	}
 	return s
 }
 

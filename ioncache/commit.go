@@ -188,6 +188,9 @@ func (c *Cache) startSync(f *file) {
 		if errors.Is(err, zoidfs.ErrLost) {
 			err = nil // made good by a replay, or in the ledger
 		}
+		if !span.Empty() {
+			f.movedAt = c.tick()
+		}
 		f.syncing, f.syncErr = false, err
 		f.syncsDone++
 		f.changed.broadcast()
@@ -273,7 +276,7 @@ func (c *Cache) absorb(f *file, receipt zoidfs.Receipt) {
 }
 
 func (c *Cache) syncIfDue(f *file) {
-	due := f.pendingBytes >= syncBytes
+	due := f.pendingBytes >= syncBytes || f.awaitsItsTime()
 	if c.cfg.Retain {
 		due = c.pool.starved > 0 || c.pool.held >= c.cfg.Marks.Capacity*3/4
 	}

@@ -19,7 +19,8 @@ type Config struct {
 	Block int64
 
 	// Stripe is the stripe size of the back end, or 0. If it is a multiple of
-	// Block, no write-back crosses from one stripe into the next.
+	// Block, no write-back crosses from one stripe into the next, except those
+	// of a file that is growing front to back.
 	Stripe int64
 
 	// Marks holds the number of blocks and the write-back policy.
@@ -82,17 +83,30 @@ func (c Config) check() error {
 	return c.Marks.Check()
 }
 
+// The blocks that are written back together where stripes give no guidance, and at most.
+const usualRun, maxRun = 4, 16
+
 // runBlocks returns the size of the aligned groups of blocks within which
 // neighbours are written back together.
 func (c Config) runBlocks() int64 {
-	const usual, most = 4, 16
 	if c.Stripe < c.Block || c.Stripe%c.Block != 0 {
-		return usual
+		return usualRun
 	}
 	perStripe := c.Stripe / c.Block
-	n := min(perStripe, most)
+	n := min(perStripe, maxRun)
 	for perStripe%n != 0 {
 		n--
 	}
 	return n
+}
+
+// growthBlocks returns the most blocks in one write-back of a growing file. It has only one
+// on its way, which may therefore be as large as those of all the workers together. Across
+// a network it stays within a quarter of the cache, since its blocks are freed only after the last.
+func (c Config) growthBlocks() int64 {
+	group := c.runBlocks()
+	if c.Retain {
+		return group * min(max(int64(c.Marks.Capacity)/4/group, 1), writeBackWorkers)
+	}
+	return writeBackWorkers * max(group, usualRun)
 }

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -42,6 +43,9 @@ type file struct {
 	flights   int    // write-backs under way
 	gone      bool   // it has been removed
 
+	front  watermark.Front[*zoidfs.Lease]
+	parked dlist.List[block] // see firstInLine
+
 	// The file is pinned below from before its first unstable write until
 	// after its last is stable.
 	unpin    func()
@@ -49,6 +53,7 @@ type file struct {
 	overflow bool // it was pinned beyond Config.MaxFiles
 
 	stability
+	times
 }
 
 func (c *Cache) fileOf(h zoidfs.Handle) *file {
@@ -98,6 +103,7 @@ func (c *Cache) noteHeld(b *block) {
 		return
 	}
 	delete(f.held, b.index)
+	b.follows = 0
 	c.unshred(b)
 	if len(f.held) == 0 {
 		f.heldEnd = 0
@@ -207,11 +213,8 @@ func (c *Cache) observe(attr *zoidfs.Attr, asked uint64, revalidated bool) {
 	if end := f.unseenEnd(asked); end > 0 {
 		attr.Size, attr.Version = max(attr.Size, end), 0
 		attr.Blocks = max(attr.Blocks, (end+511)/512) // a file without blocks passes for one hole
-		if f.ownTime.After(attr.Mtime) {
-			attr.Mtime = f.ownTime.Round(0)
-			attr.Ctime = attr.Mtime
-		}
 	}
+	c.correctTimes(f, attr, asked, revalidated)
 	unchanged := attr.Version != 0 && attr.Version == f.version
 	if !unchanged && (revalidated || f.version != 0 || attr.Size < f.size && f.mayShrink(asked)) {
 		c.invalidate(f)
@@ -221,6 +224,9 @@ func (c *Cache) observe(attr *zoidfs.Attr, asked uint64, revalidated bool) {
 		f.gone = f.gone && asked < f.expired // a weak back end may use the handle again
 	}
 	c.setSize(f, attr.Size, asked)
+	if !f.resizing && asked > f.resizedAt { // a size from before a truncate would hide the growth after it
+		f.front.Learn(attr.Size)
+	}
 }
 
 // refresh asks the level below for the file's attributes.

@@ -2,6 +2,7 @@ package ioncache
 
 import (
 	"context"
+	"time"
 
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -55,6 +56,9 @@ func (c *Cache) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr
 	defer k.end()
 	if err := k.settle(); err != nil {
 		return zoidfs.Attr{}, err
+	}
+	if set.Fields&zoidfs.SetMtime != 0 && len(k.file.held) == 0 {
+		k.file.modified = time.Time{} // the time that is set replaces it
 	}
 	return k.learn(false, func() (zoidfs.Attr, error) { return c.below.SetAttr(ctx, h, set) })
 }

@@ -40,7 +40,7 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	if c.cfg.Retain {
 		ctx = context.WithoutCancel(ctx)
 	}
-	began := c.tick()
+	began, made := c.tick(), c.timeBelow()
 	if err := c.unlocked(func() error { return c.below.Resize(ctx, h, size) }); err != nil {
 		if c.expire(f); mayHaveHappened(err) && f.heldEnd > size {
 			c.fail(f, f.stable+1, c.ledger.Last(), err)
@@ -49,6 +49,7 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 		return err
 	}
 	c.cut(f, size)
+	f.shown = made
 	if f.version = 0; f.sized > began { // that answer may be from after the resize
 		size = max(size, f.size)
 	}
@@ -65,6 +66,7 @@ func mayHaveHappened(err error) bool {
 // cut drops f's bytes from size on, apart from those that are flying.
 func (c *Cache) cut(f *file, size int64) {
 	f.heldEnd, f.settledEnd = min(f.heldEnd, size), min(f.settledEnd, size)
+	f.front.Cut(size)
 	for _, b := range f.blocks {
 		tail := b.whole()
 		if b.offset()+int64(tail.Hi) <= size {
@@ -94,7 +96,7 @@ func (c *Cache) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offse
 	if err := k.settle(); err != nil {
 		return 0, err
 	}
-	f := k.file
+	f, made := k.file, c.timeBelow()
 	asked, err := c.ask(new(question), func() (err error) {
 		offset, err = c.below.Append(ctx, h, data)
 		return err
@@ -110,5 +112,7 @@ func (c *Cache) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offse
 	f.version = 0
 	c.setSize(f, max(offset+int64(len(data)), f.unseenEnd(asked)), asked)
 	f.sized = c.tick()
+	f.front.Learn(f.size)
+	f.shown = made
 	return offset, nil
 }

@@ -21,7 +21,7 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 	if req.NoWait && len(visits.rest) > 0 {
 		return zoidfs.Receipt{}, zoidfs.ErrWouldBlock
 	}
-	lease, now := zoidfs.LeaseOf(ctx), time.Now()
+	lease, made, now := zoidfs.LeaseOf(ctx), c.timeOf(req), time.Now()
 	k, err := c.begin(ctx, h, req.NoWait)
 	if err != nil {
 		return zoidfs.Receipt{}, err
@@ -47,6 +47,7 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 		if last = c.soil(b, &v, lease, now); first == 0 {
 			first = last
 		}
+		f.modify(made)
 		c.copyIn(b, &v, &data)
 		c.kickFlusher()
 	}
@@ -103,6 +104,7 @@ func (k *call) pin() error {
 		return err
 	}
 	f.unpin, f.overflow, f.stable = unpin, k.pinned.Len() >= k.cfg.MaxFiles, k.ledger.Last()
+	f.modified = time.Time{} // the level below has the time of all earlier writes
 	k.pinned.PushBack(&f.link)
 	return nil
 }
@@ -158,6 +160,9 @@ func (c *Cache) soil(b *block, v *visit, lease *zoidfs.Lease, now time.Time) uin
 		b.valid.Add(r)
 		b.dirty.Add(r)
 		b.shares.add(lease, r)
+		if r.Len() > 0 && f.front.Write(lease, v.base+int64(r.Lo), v.base+int64(r.Hi)) && r.Lo == 0 {
+			b.follows = b.lastWrite
+		}
 	}
 	c.place(b)
 	b.promote()

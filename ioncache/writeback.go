@@ -114,25 +114,37 @@ func (c *Cache) writeBackWorker() {
 			c.flusher.wake.Wait()
 			continue
 		}
-		c.gather(&r, b, limit)
-		c.writeBack(&r)
+		if first := c.firstInLine(b); first != nil {
+			c.gather(&r, first, b, limit)
+			c.writeBack(&r)
+		}
 	}
 }
 
-// gather makes a run of b and of those around it that are ready too.
-func (c *Cache) gather(r *run, b *block, limit int) {
+// gather makes a run that starts with first. It goes on to b, the block that is due,
+// and takes along those around them that are ready too.
+func (c *Cache) gather(r *run, first, b *block, limit int) {
 	fl, f, list := &c.flusher, b.file, b.link.List()
-	r.file, r.blocks = f, append(r.blocks[:0], b)
+	r.file, r.blocks = f, append(r.blocks[:0], first)
 	group := c.cfg.runBlocks()
-	for _, step := range [...]int64{1, -1} {
-		for i := b.index + step; i >= 0 && i/group == b.index/group && len(r.blocks) < limit; i += step {
-			// A partial block may still be filling.
-			next := f.held[i]
-			if next == nil || next.link.List() != &fl.full && next.link.List() != &fl.urgent {
-				break
-			}
-			r.blocks = append(r.blocks, next)
+	start := first.index / group * group
+	// A partial block may still be filling.
+	ready := func(next *block) bool {
+		return len(r.blocks) < limit && (next.link.List() == &fl.full || next.link.List() == &fl.urgent)
+	}
+	for i := first.index + 1; i < start+c.cfg.growthBlocks(); i++ {
+		next := f.held[i]
+		if next == nil || i > b.index && !ready(next) || i >= start+group && next.leader() == nil {
+			break
 		}
+		r.blocks = append(r.blocks, next)
+	}
+	for i := first.index - 1; i >= start; i-- {
+		next := f.held[i]
+		if next == nil || !ready(next) || !r.mayJoin(next) {
+			break
+		}
+		r.blocks = append(r.blocks, next)
 	}
 	if c.cfg.Retain && list != &fl.full {
 		// Fill the request with the file's next blocks in the same queue.
@@ -144,7 +156,7 @@ func (c *Cache) gather(r *run, b *block, limit int) {
 			if next = next.link.Next(); next == nil || room <= 0 || len(r.blocks) >= limit {
 				break
 			}
-			if next.file == f && !slices.Contains(r.blocks, next) {
+			if next.file == f && !slices.Contains(r.blocks, next) && r.mayJoin(next) {
 				r.blocks, room = append(r.blocks, next), room-next.dirty.Bytes()
 			}
 		}
@@ -170,6 +182,10 @@ func (c *Cache) writeBack(r *run) {
 	if len(r.blocks) == 0 {
 		return
 	}
+	req.Time, req.Verifier = f.modified, 0
+	if c.cfg.Retain && (!f.pending.Empty() || f.syncing) { // it must not pass the replay of what is kept
+		req.Verifier = f.verifier
+	}
 	f.flights++
 	c.flusher.flights++
 	c.kickFlusher()
@@ -183,6 +199,7 @@ func (c *Cache) writeBack(r *run) {
 
 	f.flights--
 	c.flusher.flights--
+	f.movedAt = c.tick()
 	switch {
 	case err == nil:
 		c.landed(r, receipt)
@@ -191,11 +208,21 @@ func (c *Cache) writeBack(r *run) {
 			b.turnBack()
 			b.urgent = true
 		}
+	case req.Verifier != 0 && errors.Is(err, zoidfs.ErrLost):
+		for _, b := range r.blocks {
+			b.turnBack()
+			b.urgent = true
+		}
+		if f.verifier == req.Verifier {
+			c.lost(f)
+			f.verifier, f.secured = 0, 0
+		}
 	case c.canWait(f, err):
 		c.flusher.resting = true
 		for _, b := range r.blocks {
 			b.turnBack()
 		}
+		c.eachHeld(f, func(b *block) { b.urgent = false }) // or those that follow would try again at once
 	default:
 		first := c.ledger.Last()
 		for _, b := range r.blocks {
@@ -214,6 +241,7 @@ func (c *Cache) writeBack(r *run) {
 		b.changed.broadcast()
 		c.place(b)
 	}
+	c.unpark(f)
 	f.changed.broadcast()
 	if err == nil {
 		c.absorb(f, receipt)
@@ -232,6 +260,7 @@ func appendExtent(extents []zoidfs.Extent, e zoidfs.Extent) []zoidfs.Extent {
 func (c *Cache) landed(r *run, receipt zoidfs.Receipt) {
 	f := r.file
 	c.expect(f, receipt.Span)
+	f.landedStale = time.Since(f.modified) >= staleWrite
 	c.stats.WriteBacks++
 	for _, b := range r.blocks {
 		n := b.flying.Bytes()

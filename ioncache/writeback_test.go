@@ -82,6 +82,7 @@ func TestAFullCacheMakesWritersWaitButNotReaders(t *testing.T) {
 	r := newRig(t, full(16))
 	old, data := r.stored("old", 3)
 	h, release := r.open("f"), r.tap.Hold("Write")
+	testbed.OK(t, r.Resize(r.ctx, h, 100*block)) // a file that grows has one large write at a time
 	done := make(chan error)
 	want := testbed.Noise(1, 100*block)
 	go func() { done <- testbed.Err(r.Write(r.ctx, h, zoidfs.At(want, 0))) }()

@@ -32,7 +32,7 @@ type IO struct {
 	Time time.Time
 	// Verifier, unless 0, is that of earlier writes which a write continues. An
 	// FS that may have lost those fails with ErrLost rather than leave a hole
-	// in their place. One that has no volatile level of its own ignores it.
+	// in their place. An FS whose verifier never changes ignores it.
 	Verifier uint64
 
 	// NoWait makes the call fail with ErrWouldBlock rather than wait for
