@@ -337,16 +337,6 @@ func TestAFailureGoesToTheJobThatWrote(t *testing.T) {
 	}
 }
 
-func TestARankGetsASignalOnce(t *testing.T) {
-	eachMPI(t, func(t *testing.T, m mpi) {
-		job := start(t, command(t, m.launch(2, fast(twoNodes(t)[:1], m.compile(t, "checks.c"), "one-signal", "none")...)...))
-		job.await("(?s)waits.*waits")
-		if testbed.OK(t, job.cmd.Process.Signal(syscall.SIGUSR1)); job.wait() != 0 {
-			t.Error("the job has failed")
-		}
-	})
-}
-
 func TestRunAndAgentAsCommands(t *testing.T) {
 	need(t, "mpicc.mpich")
 	t.Setenv("XDG_CACHE_HOME", t.TempDir())

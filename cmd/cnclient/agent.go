@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"os/signal"
 	"strconv"
 	"syscall"
 	"time"
@@ -21,6 +22,7 @@ import (
 	"github.com/iofwd/iofwd/internal/cli"
 	"github.com/iofwd/iofwd/internal/group"
 	"github.com/iofwd/iofwd/internal/metrics"
+	"github.com/iofwd/iofwd/internal/supervise"
 )
 
 // agentFlags are the flags of every command that may be an agent.
@@ -99,14 +101,21 @@ func agentCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if transient { // several may run on a node, and for moments only
-				flags.metrics = ""
+			if transient {
+				flags.metrics = "" // several may run on a node, and for moments only
+				// Slurm may signal every process of a step. The ranks then need their agent for a checkpoint.
+				signal.Ignore(supervise.Signals()...)
+				signal.Ignore(syscall.SIGPIPE)
 			}
 			n, err := flags.start(cmd.Context(), agent.Options{Transient: transient})
 			if err != nil {
 				return err
 			}
-			a, signals, log := n.agent, cli.StopSignals(), cli.Logger()
+			a, log := n.agent, cli.Logger()
+			var signals <-chan os.Signal
+			if !transient {
+				signals = cli.StopSignals()
+			}
 			if a.Serve(listener); transient {
 				fmt.Fprintln(cmd.OutOrStdout(), "ready")
 			} else {

@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"os/signal"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"syscall"
 
@@ -16,14 +14,14 @@ import (
 
 	"github.com/iofwd/iofwd/client/mpiio"
 	"github.com/iofwd/iofwd/internal/cli"
-	"github.com/iofwd/iofwd/internal/group"
 	"github.com/iofwd/iofwd/internal/keyfile"
+	"github.com/iofwd/iofwd/internal/supervise"
 )
 
 type runFlags struct {
 	agentFlags
 	mpicc, library, hints string
-	build, stats          bool
+	build, stats, witness bool
 }
 
 func runCommand() *cobra.Command {
@@ -31,12 +29,17 @@ func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run [--ion ADDRS] -- PROGRAM [ARGUMENT...]",
 		Short: "Run one rank of an MPI program, with MPI-IO on the fast path",
-		Long: "Run one rank of an unchanged MPI program. Its MPI-IO on files named " + scheme + "/path, or under\n" +
-			"an iofwd mount, goes through shared memory to the node's agent. If there is no agent for\n" +
+		Long: "Run one rank of an unchanged MPI program. Its MPI-IO on files under an iofwd mount, or\n" +
+			"named " + scheme + "/path, goes through shared memory to the node's agent. If there is no agent for\n" +
 			"--ion, one is started, which stores all that it has and ends with the last rank.",
-		Example: "  mpirun -n 4 cnclient run --ion ion1,ion2 -- ./app iofwd:/run42/out.h5\n" +
+		Example: "  mpirun -n 4 cnclient run -- ./app /mnt/iofwd/run42/out.nc\n" +
+			"  mpirun -n 4 cnclient run --ion ion1,ion2 -- ./app iofwd:/run42/out.h5\n" +
 			"  cnclient run --build     # compile the library now, and print its path",
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if f.witness {
+				closeInherited()
+				return supervise.Witness()
+			}
 			if len(args) == 0 && !f.build {
 				return cli.Args(1, -1)(cmd, args)
 			}
@@ -65,7 +68,15 @@ func runCommand() *cobra.Command {
 	flags.StringVar(&f.library, "library", "", "the `FILE` of a library that is built already")
 	flags.BoolVar(&f.build, "build", false, "only build the library, and print its path")
 	flags.BoolVar(&f.stats, "stats", false, "print the counters of an agent that ends with this rank")
+	flags.BoolVar(&f.witness, "witness", false, "it was started by run, and only reports the signals that it gets")
+	flags.Lookup("witness").Hidden = true
 	return cmd
+}
+
+// witnessCommand returns this program under another name, so that pkill cnclient does not signal
+// the witness too. That would be taken for a signal that the rank has had.
+func witnessCommand() *exec.Cmd {
+	return &exec.Cmd{Path: "/proc/self/exe", Args: []string{"iofwd-signals", "run", "--witness"}, Env: []string{"GOMAXPROCS=1"}}
 }
 
 func (f *runFlags) hasKey() bool {
@@ -99,14 +110,14 @@ func (f *runFlags) run(cmd *cobra.Command, library string, args []string) error 
 	rank.Stdin, rank.Stdout, rank.Stderr = os.Stdin, os.Stdout, os.Stderr
 	rank.Env = append(os.Environ(), "LD_PRELOAD="+strings.TrimSpace(os.Getenv("LD_PRELOAD")+" "+library), "IOFWD_HINTS="+f.hints, "IOFWD_CLOSE="+f.close)
 	if f.Addresses == "" {
-		return exitOf(supervise(rank))
+		return exitOf(supervise.Run(rank, witnessCommand()))
 	}
 	held, err := holdAgent(cmd, f.Addresses)
 	if err != nil {
 		return err
 	}
 	rank.Env = append(rank.Env, held.env...)
-	outcome := supervise(rank)
+	outcome := supervise.Run(rank, witnessCommand())
 	final, err := held.leave()
 	if final != nil && f.stats {
 		printAgent(cmd.ErrOrStderr(), final)
@@ -116,31 +127,6 @@ func (f *runFlags) run(cmd *cobra.Command, library string, args []string) error 
 		err = cli.ErrReported
 	}
 	return cmp.Or(exitOf(outcome), err)
-}
-
-// supervise runs a rank, which gets each of this process's signals once and does not outlive it.
-func supervise(rank *exec.Cmd) error {
-	runtime.LockOSThread() // the rank's life is tied to the thread that starts it
-	signals := make(chan os.Signal, 8)
-	for _, sig := range []os.Signal{syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2} {
-		if !signal.Ignored(sig) {
-			signal.Notify(signals, sig)
-		}
-	}
-	defer signal.Stop(signals)
-	rank.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	if err := rank.Start(); err != nil {
-		return err
-	}
-	go func() {
-		for sig := range signals {
-			// A launcher signals the whole process group, and so does a terminal for its keys.
-			if typed := sig == syscall.SIGINT || sig == syscall.SIGQUIT; group.Unlaunched() && (!typed || !cli.IsTerminal(os.Stdin)) {
-				_ = rank.Process.Signal(sig) // it may have ended
-			}
-		}
-	}()
-	return rank.Wait()
 }
 
 // exitOf passes a program's end on as a shell would.

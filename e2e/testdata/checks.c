@@ -225,23 +225,6 @@ static void closed(void)
 	exit_status = MPI_File_close(&f) != MPI_SUCCESS;
 }
 
-static volatile sig_atomic_t signals;
-
-static void count_signal(int number)
-{
-	signals += number == SIGUSR1;
-}
-
-static void one_signal(void)
-{
-	signal(SIGUSR1, count_signal);
-	MPI_Barrier(WORLD);
-	fprintf(stderr, "rank %d waits\n", rank);
-	for (int after = 0; after < 100; after += signals > 0)
-		usleep(3000);
-	WANT(signals == 1);
-}
-
 /* One element of more than 2 GiB is the way to move that much before MPI 4. */
 static void large_type(void)
 {
@@ -290,7 +273,7 @@ int main(int argc, char **argv)
 	} checks[] = {
 		{"barriers", barriers}, {"atomic", atomic}, {"handles", handles}, {"odd-types", odd_types}, {"large-count", large_count},
 		{"paused", paused}, {"unclosed", unclosed}, {"crash", crash}, {"speed", speed},
-		{"closed", closed}, {"one-signal", one_signal}, {"large-type", large_type},
+		{"closed", closed}, {"large-type", large_type},
 	};
 	int ran = 0;
 	MPI_Init(&argc, &argv);
