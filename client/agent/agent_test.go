@@ -168,7 +168,7 @@ func FuzzDatatype(f *testing.F) {
 	f.Add(words(append(integer, combinerDarray, 8, 0, 16, 1, 8, 2, 1, 1, 4, 0, 0, 2, 0)...))
 	f.Add(words(append(integer, combinerSubarray, 8, 0, 16, 1, 5, 1, 4, 2, 1, 0)...))
 	f.Fuzz(func(t *testing.T, description []byte) {
-		v, err := newFileView(0, description)
+		v, err := newFileView(0, description, false)
 		if offset, bad := v.offset(0); err == nil && bad == nil && !v.unordered && offset < 0 {
 			t.Errorf("the view begins at %d", offset)
 		}

@@ -123,7 +123,7 @@ func (f *rankFile) setView(displacement, length int64, take bool) (contiguous in
 	if err != nil {
 		return 0, err
 	}
-	v, err := newFileView(displacement, description)
+	v, err := newFileView(displacement, description, f.opening.writable)
 	if err != nil || !take {
 		return 0, err
 	}

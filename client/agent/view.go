@@ -11,7 +11,8 @@ import (
 
 var errUnordered = zoidfs.Errorf(syscall.EOPNOTSUPP, "atomic mode and seeking from the end need a view whose bytes rise and do not overlap")
 
-// A fileView is a rank's view. MPI allows some whose bytes overlap, and those are walked run by run.
+// A fileView is a rank's view. One for reading may overlap itself, and the repeats of any may
+// interleave. Those are walked run by run.
 type fileView struct {
 	view.View
 
@@ -20,9 +21,12 @@ type fileView struct {
 	filetype     view.Type
 }
 
-func newFileView(displacement int64, description []byte) (v fileView, err error) {
+func newFileView(displacement int64, description []byte, writable bool) (v fileView, err error) {
 	if v.filetype, err = decodeType(description); err != nil {
 		return v, err
+	}
+	if err := v.filetype.CheckFiletype(writable); err != nil {
+		return v, zoidfs.Errorf(syscall.EDOM, "%v", err) // the library has a class for it
 	}
 	v.displacement = displacement
 	v.View, err = view.New(displacement, v.filetype)

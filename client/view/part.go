@@ -31,6 +31,8 @@ type list struct {
 	before  []int64 // the bytes in the parts before each
 	lo, hi  int64   // all bytes lie between these
 	ordered bool    // they rise, and none comes twice
+	forward bool    // no run begins before the one before it, though they may overlap
+	last    int64   // where the last run begins
 	depth   int
 }
 
@@ -57,6 +59,20 @@ func (p *part) first() (lo, hi int64) {
 func (p *part) rises() bool {
 	lo, hi := p.first()
 	return (p.inner == nil || p.inner.ordered) && (p.count == 1 || p.stride >= hi-lo)
+}
+
+// lastRun returns where the last run of the first copy begins.
+func (p *part) lastRun() int64 {
+	if p.inner == nil {
+		return p.offset
+	}
+	return p.offset + p.inner.last
+}
+
+// goesForward reports whether no run begins before the one before it.
+func (p *part) goesForward() bool {
+	lo, _ := p.first()
+	return (p.inner == nil || p.inner.forward) && (p.count == 1 || lo+p.stride >= p.lastRun())
 }
 
 // A checker does the arithmetic of building, and remembers the first error.
@@ -150,11 +166,13 @@ func (c *checker) join(parts []part) part {
 
 // enclose returns one copy of a list of parts, none of them empty.
 func (c *checker) enclose(parts []part) part {
-	l := &list{parts: parts, before: make([]int64, len(parts)), lo: maxBytes, hi: -maxBytes, ordered: true, depth: 1}
+	l := &list{parts: parts, before: make([]int64, len(parts)), lo: maxBytes, hi: -maxBytes, ordered: true, forward: true, last: -maxBytes, depth: 1}
 	var size int64
 	for i, p := range parts {
 		lo, hi := c.bounds(p)
 		l.ordered = l.ordered && p.rises() && lo >= l.hi
+		l.forward = l.forward && p.goesForward() && lo >= l.last
+		l.last = c.add(p.lastRun(), c.mul(p.count-1, p.stride))
 		l.lo, l.hi = min(l.lo, lo), max(l.hi, hi)
 		l.before[i], size = size, c.add(size, c.mul(p.count, p.size))
 		if p.inner != nil {

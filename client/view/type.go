@@ -10,7 +10,10 @@
 // passes it on to whatever is built from it, so only [New] needs checking.
 package view
 
-import "fmt"
+import (
+	"errors"
+	"fmt"
+)
 
 // A Type is a sequence of bytes at given displacements, and an extent: the
 // distance from one copy of it to the next. The zero Type is empty.
@@ -30,6 +33,23 @@ func (t Type) Bounds() (lower, extent int64) { return t.lower, t.extent }
 
 // Err returns why t could not be built, or nil.
 func (t Type) Err() error { return t.err }
+
+// CheckFiletype returns why MPI forbids t as a filetype, or nil. Its displacements
+// must not be negative or decrease. In a file that may be written, its bytes must not
+// overlap either. Only one copy is judged: copies may interleave.
+func (t Type) CheckFiletype(writable bool) error {
+	switch lo, _ := t.body.first(); {
+	case t.err != nil || t.Size() == 0:
+		return t.err
+	case !t.body.goesForward():
+		return errors.New("the displacements in a view's datatypes must not decrease")
+	case lo < 0:
+		return errors.New("the displacements in a view's datatypes must not be negative")
+	case writable && !t.body.rises():
+		return errors.New("a view's datatypes must not overlap themselves in a file that is open for writing")
+	}
+	return nil
+}
 
 // Bytes returns the type of n adjacent bytes, such as 8 for a float64.
 func Bytes(n int64) Type {

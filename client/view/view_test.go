@@ -54,8 +54,36 @@ func TestTypesAgreeWithTheModel(t *testing.T) {
 			if _, err := view.New(1<<30, s.Type); rises != (err == nil) || !rises && !errors.Is(err, view.ErrUnordered) {
 				t.Fatalf("the bytes rise: %v, but New says: %v", rises, err)
 			}
+			writable := len(s.Bytes) == 0 || s.Offset(0) >= 0
+			for i := range int64(len(s.Bytes)) - 1 {
+				writable = writable && s.Offset(i) < s.Offset(i+1)
+			}
+			if err := s.Type.CheckFiletype(true); writable != (err == nil) {
+				t.Fatalf("it may be a filetype for writing: %v, but CheckFiletype says: %v", writable, err)
+			}
 		}
 	})
+}
+
+func TestAFiletypeForReadingMayOverlapButNotGoBack(t *testing.T) {
+	word := view.Bytes(4)
+	pair := view.Vector(2, 1, 2, word)
+	for name, c := range map[string]struct {
+		filetype view.Type
+		allowed  bool
+	}{
+		"one word thrice":         {view.HVector(3, 1, 0, word), true},
+		"blocks that overlap":     {view.Indexed([]view.Block{{Length: 2}, {Displacement: 1, Length: 3}}, word), true},
+		"copies that share a run": {view.HVector(3, 1, 8, pair), true},
+		"copies that interleave":  {view.HVector(3, 1, 4, pair), false},
+		"a field within the last": {view.Struct(view.Field{Length: 1, Type: pair}, view.Field{Displacement: 4, Length: 1, Type: word}), false},
+		"a negative stride":       {view.Vector(2, 1, -1, word), false},
+		"a negative displacement": {view.Indexed([]view.Block{{Displacement: -1, Length: 2}}, word), false},
+	} {
+		if err := c.filetype.CheckFiletype(false); c.allowed != (err == nil) {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
 }
 
 func TestViewsSeekAndSurviveEncoding(t *testing.T) {

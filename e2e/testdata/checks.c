@@ -10,18 +10,9 @@
 #include <string.h>
 #include <unistd.h>
 
-#define WORLD MPI_COMM_WORLD
-#define IGNORE MPI_STATUS_IGNORE
-#define WANT(condition) \
-	do { \
-		if (!(condition)) { \
-			fprintf(stderr, "rank %d, line %d: %s\n", rank, __LINE__, #condition); \
-			MPI_Abort(WORLD, 1); \
-		} \
-	} while (0)
-#define OK(call) WANT((call) == MPI_SUCCESS)
+#include "want.h"
 
-static int rank, ranks, exit_status;
+static int exit_status;
 static const char *name;
 
 static MPI_File open_file(MPI_Comm comm, int amode)
@@ -107,7 +98,7 @@ static void handles(void)
 	MPI_Info_set(hints, "striping_unit", "65536");
 	MPI_Info_set(hints, "cb_nodes", "1");
 	OK(MPI_File_open(WORLD, name, MPI_MODE_WRONLY | MPI_MODE_CREATE | MPI_MODE_SEQUENTIAL, hints, &f));
-	WANT(MPI_File_set_view(f, MPI_DISPLACEMENT_CURRENT, MPI_INT, MPI_INT, "external32", MPI_INFO_NULL) && handled == MPI_ERR_UNSUPPORTED_DATAREP);
+	WANT(MPI_File_set_view(f, MPI_DISPLACEMENT_CURRENT, MPI_INT, MPI_INT, "martian", MPI_INFO_NULL) && handled == MPI_ERR_UNSUPPORTED_DATAREP);
 	OK(MPI_File_write_ordered(MPI_File_f2c(MPI_File_c2f(f)), "abcd", 4, MPI_CHAR, IGNORE));
 	OK(MPI_File_set_view(f, MPI_DISPLACEMENT_CURRENT, MPI_SHORT_INT, MPI_SHORT_INT, "internal", MPI_INFO_NULL));
 	OK(MPI_File_get_view(f, &at, &etype, &filetype, value));

@@ -2,23 +2,35 @@
 #define _GNU_SOURCE
 #include <stdlib.h>
 
-#include "datatype.h"
+#include "external.h"
 #include "file.h"
 
-static int check(const struct file *f, const struct access *a, struct buffer *b, int64_t *position)
+static int check(const struct file *f, const struct access *a, struct buffer *b, struct conversion *c, int64_t *position)
 {
 	int class = buffer_init(b, a->memory, a->count, a->type);
+	if (!class && f->representation == EXTERNAL32)
+		class = external_wrap(b, c);
 	if (!class && a->kind & AT)
 		class = file_position(f, a->offset, position);
 	if (class)
 		return class;
 	if (b->bytes % f->etype_size)
-		return MPI_ERR_IO;
+		return fail(MPI_ERR_IO, "%lld bytes are no whole number of the view's etype, which has %lld", (long long)b->bytes, (long long)f->etype_size);
 	if (f->amode & (a->kind & WRITING ? MPI_MODE_RDONLY : MPI_MODE_WRONLY))
-		return a->kind & WRITING ? MPI_ERR_READ_ONLY : MPI_ERR_ACCESS;
-	if (f->amode & MPI_MODE_SEQUENTIAL && !(a->kind & SHARED))
-		return MPI_ERR_UNSUPPORTED_OPERATION;
-	return *position > INT64_MAX - b->bytes ? MPI_ERR_ARG : MPI_SUCCESS;
+		return a->kind & WRITING ? fail(MPI_ERR_READ_ONLY, "the file is open only for reading") : fail(MPI_ERR_ACCESS, "the file is open only for writing");
+	if (*position > INT64_MAX - b->bytes)
+		return fail(MPI_ERR_ARG, "the access ends past the largest file size");
+	return a->kind & SHARED ? MPI_SUCCESS : file_check_random(f);
+}
+
+static int pack(const struct file *f, const struct buffer *b, int64_t offset, int64_t length)
+{
+	return b->conversion ? external_pack(b->conversion, offset, f->link.bulk, length, f->comm) : buffer_pack(b, offset, f->link.bulk, length, f->comm);
+}
+
+static int unpack(const struct file *f, const struct buffer *b, int64_t offset, int64_t length)
+{
+	return b->conversion ? external_unpack(b->conversion, offset, f->link.bulk, length, f->comm) : buffer_unpack(b, offset, f->link.bulk, length, f->comm);
 }
 
 /* chunk returns how much goes through the bulk area at a time. */
@@ -42,7 +54,7 @@ static int write_here(struct file *f, const struct buffer *b, int64_t position)
 	int class = file_check(f, link_reserve(link, (size_t)most));
 	for (int64_t done = 0, n; !class && done < b->bytes; done += n) {
 		n = b->bytes - done < most ? b->bytes - done : most;
-		if (!(class = buffer_pack(b, done, link->bulk, n, f->comm)))
+		if (!(class = pack(f, b, done, n)))
 			class = file_check(f, small ? link_put(link, position, link->bulk, (size_t)n)
 						    : link_call(link, (struct request){OP_WRITE, {position + done, n}}));
 	}
@@ -59,7 +71,7 @@ static int read_here(struct file *f, const struct buffer *b, int64_t position, i
 		if ((class = file_check(f, link_call(link, (struct request){OP_READ, {position + *done, n}}))))
 			break;
 		more = link->value == n;
-		class = buffer_unpack(b, *done, link->bulk, link->value, f->comm);
+		class = unpack(f, b, *done, link->value);
 		*done += link->value;
 	}
 	return class;
@@ -70,7 +82,7 @@ static int write_united(struct file *f, const struct buffer *b, int64_t position
 {
 	int class = file_check(f, link_reserve(&f->link, (size_t)b->bytes));
 	if (!class)
-		class = buffer_pack(b, 0, f->link.bulk, b->bytes, f->comm);
+		class = pack(f, b, 0, b->bytes);
 	int met = file_check(f, link_call(&f->link, (struct request){OP_WRITE_ALL, {position, class ? 0 : b->bytes}}));
 	return class ? class : met;
 }
@@ -80,9 +92,9 @@ static int gather(struct file *f, int class, const struct buffer *b, bool *all_f
 {
 	int64_t all[] = {class, b->bytes};
 	if (f->ranks > 1 && PMPI_Allreduce(MPI_IN_PLACE, all, 2, MPI_INT64_T, MPI_MAX, f->comm))
-		return MPI_ERR_OTHER;
+		return fail(MPI_ERR_OTHER, "the ranks cannot reach each other");
 	*all_fit = all[1] <= LINK_KEPT;
-	return class ? class : (int)all[0];
+	return cause_share(f->comm, class, (int)all[0]);
 }
 
 /* take_turn moves the shared pointer past all ranks' bytes, and finds this one's among them. */
@@ -94,7 +106,7 @@ static int take_turn(struct file *f, int64_t bytes, int64_t *position)
 		outcome[0] = file_call(f, (struct request){OP_POINTER, {through}}, &outcome[1]);
 	PMPI_Bcast(outcome, 2, MPI_INT64_T, f->ranks - 1, f->comm);
 	*position = outcome[1] + through - bytes;
-	return (int)outcome[0];
+	return cause_share(f->comm, f->rank == f->ranks - 1 ? (int)outcome[0] : MPI_SUCCESS, (int)outcome[0]);
 }
 
 /* advance moves the individual pointer. The standard says by what was asked for, but ROMIO stops
@@ -104,12 +116,12 @@ static void advance(struct file *f, const struct buffer *b, int64_t done)
 	f->position += AS_NATIVE(true, false) && f->gapless && b->contiguous ? done : b->bytes;
 }
 
-static int move_locked(struct file *f, const struct access *a, int64_t *done)
+static int move_locked(struct file *f, const struct access *a, struct conversion *c, int64_t *done)
 {
 	struct buffer b;
 	int64_t position = 0;
 	bool united = false, individual = !(a->kind & (AT | SHARED));
-	int class = check(f, a, &b, &position);
+	int class = check(f, a, &b, c, &position);
 	*done = 0;
 	if (a->kind & COLLECTIVE)
 		class = gather(f, class, &b, &united);
@@ -142,9 +154,13 @@ static int move_locked(struct file *f, const struct access *a, int64_t *done)
  * for a node that is waiting for this one. */
 static int move(struct file *f, const struct access *a, int64_t *done)
 {
+	struct conversion c = {0};
 	pthread_mutex_lock(&f->lock);
-	int class = move_locked(f, a, done);
+	int class = move_locked(f, a, &c, done);
 	pthread_mutex_unlock(&f->lock);
+	if (*done && c.signature.count) /* a status counts the bytes in memory */
+		*done = external_in_memory(&c, *done);
+	free(c.signature.runs);
 	return class;
 }
 
@@ -188,7 +204,7 @@ static int cancel_request(void *done, int complete)
 int file_start(struct file *f, struct access a, MPI_Request *request)
 {
 	if (!request)
-		return MPI_ERR_ARG;
+		return fail_null();
 	int64_t *done = malloc(sizeof *done);
 	a.kind &= ~COLLECTIVE;
 	*request = MPI_REQUEST_NULL;
@@ -205,7 +221,7 @@ int file_start(struct file *f, struct access a, MPI_Request *request)
 int file_begin(struct file *f, struct access a)
 {
 	if (f->splitting)
-		return MPI_ERR_IO;
+		return fail(MPI_ERR_IO, "a split collective call has begun already");
 	int class = move(f, &a, &f->split_bytes);
 	f->splitting = !class;
 	return class;
@@ -214,7 +230,7 @@ int file_begin(struct file *f, struct access a)
 int file_end(struct file *f, MPI_Status *status)
 {
 	if (!f->splitting)
-		return MPI_ERR_IO;
+		return fail(MPI_ERR_IO, "no split collective call has begun");
 	f->splitting = false;
 	set_status(status, f->split_bytes);
 	return MPI_SUCCESS;

@@ -4,11 +4,11 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { NAMED, SAME, CONTIGUOUS, VECTOR, HVECTOR, INDEXED, HINDEXED, INDEXED_BLOCK, HINDEXED_BLOCK, STRUCT, SUBARRAY, DARRAY, UNKNOWN };
+#include "errors.h"
 
 /* Contents is how a type was made. */
 struct contents {
-	int combiner; /* one of ours */
+	int combiner, mpi_combiner;
 	MPI_Count n_ints, n_addresses, n_counts, n_types;
 	int *ints;
 	MPI_Aint *addresses;
@@ -48,13 +48,13 @@ static struct contents envelope(MPI_Datatype type)
 {
 	struct contents c = {0};
 #if MPI_VERSION >= 4
-	PMPI_Type_get_envelope_c(type, &c.n_ints, &c.n_addresses, &c.n_counts, &c.n_types, &c.combiner);
+	PMPI_Type_get_envelope_c(type, &c.n_ints, &c.n_addresses, &c.n_counts, &c.n_types, &c.mpi_combiner);
 #else
 	int ints, addresses, types;
-	PMPI_Type_get_envelope(type, &ints, &addresses, &types, &c.combiner);
+	PMPI_Type_get_envelope(type, &ints, &addresses, &types, &c.mpi_combiner);
 	c.n_ints = ints, c.n_addresses = addresses, c.n_types = types;
 #endif
-	c.combiner = translate(c.combiner);
+	c.combiner = translate(c.mpi_combiner);
 	return c;
 }
 
@@ -87,9 +87,14 @@ static bool fetch(MPI_Datatype type, struct contents *c)
 	return true;
 }
 
+bool type_is_predefined(MPI_Datatype type)
+{
+	return envelope(type).combiner == NAMED;
+}
+
 MPI_Datatype type_keep(MPI_Datatype type)
 {
-	if (envelope(type).combiner != NAMED) {
+	if (!type_is_predefined(type)) {
 		PMPI_Type_dup(type, &type);
 		PMPI_Type_commit(&type);
 	}
@@ -98,7 +103,7 @@ MPI_Datatype type_keep(MPI_Datatype type)
 
 void type_drop(MPI_Datatype *type)
 {
-	if (envelope(*type).combiner != NAMED)
+	if (!type_is_predefined(*type))
 		PMPI_Type_free(type);
 }
 
@@ -113,20 +118,23 @@ static void put(struct words *w, int64_t word)
 		w->at[w->count++] = word;
 }
 
-/* put_arguments restores the order of the constructor's arguments, which MPI sorts by their types. */
-static void put_arguments(struct words *w, struct contents *c)
+/* translate_constants replaces the MPI library's constants among the arguments by the agent's. */
+static void translate_constants(struct contents *c)
 {
-	MPI_Count leading = c->n_ints;
-	if (c->combiner == SUBARRAY || c->combiner == DARRAY) {
+	if (c->combiner == SUBARRAY || c->combiner == DARRAY)
 		c->ints[c->n_ints - 1] = c->ints[c->n_ints - 1] == MPI_ORDER_FORTRAN;
-		leading = c->combiner == SUBARRAY ? 1 : 3;
-	}
 	if (c->combiner == DARRAY) {
 		int dims = c->ints[2], *distributions = &c->ints[c->n_ints - 1 - 3 * dims], *blocks = distributions + dims;
 		for (int i = 0; i < dims; i++)
 			if (distributions[i] == MPI_DISTRIBUTE_NONE || blocks[i] == MPI_DISTRIBUTE_DFLT_DARG)
 				blocks[i] = distributions[i] == MPI_DISTRIBUTE_CYCLIC;
 	}
+}
+
+/* put_arguments restores the order of the constructor's arguments, which MPI sorts by their types. */
+static void put_arguments(struct words *w, const struct contents *c)
+{
+	MPI_Count leading = c->combiner == SUBARRAY ? 1 : c->combiner == DARRAY ? 3 : c->n_ints;
 	for (MPI_Count i = 0; i < leading; i++)
 		put(w, c->ints[i]);
 	for (MPI_Count i = 0; i < c->n_addresses; i++)
@@ -137,6 +145,37 @@ static void put_arguments(struct words *w, struct contents *c)
 		put(w, c->ints[i]);
 }
 
+static int fail_unknown(void)
+{
+	return fail(MPI_ERR_TYPE, "a datatype was made by a constructor that iofwd does not know");
+}
+
+static int fail_memory(void)
+{
+	return fail(MPI_ERR_NO_MEM, "there is no memory to take a datatype apart");
+}
+
+int recipe_of(MPI_Datatype type, struct recipe *r)
+{
+	struct contents c = envelope(type);
+	*r = (struct recipe){.combiner = c.combiner, .mpi_combiner = c.mpi_combiner};
+	if (c.combiner == NAMED || c.combiner == UNKNOWN)
+		return c.combiner == NAMED ? MPI_SUCCESS : fail_unknown();
+	bool fetched = fetch(type, &c);
+	if (fetched)
+		put_arguments(&r->arguments, &c);
+	r->n_types = c.n_types, r->types = c.types;
+	c.n_types = 0, c.types = NULL;
+	release(&c);
+	return fetched && !r->arguments.failed ? MPI_SUCCESS : fail_memory();
+}
+
+void recipe_free(struct recipe *r)
+{
+	release(&(struct contents){.n_types = r->n_types, .types = r->types});
+	free(r->arguments.at);
+}
+
 int type_describe(MPI_Datatype type, struct words *w)
 {
 	MPI_Count size, lower, extent, true_lower, true_extent;
@@ -145,23 +184,25 @@ int type_describe(MPI_Datatype type, struct words *w)
 	PMPI_Type_get_true_extent_x(type, &true_lower, &true_extent);
 
 	struct contents c = envelope(type);
-	int error = c.combiner == UNKNOWN ? MPI_ERR_TYPE : MPI_SUCCESS;
+	int error = c.combiner == UNKNOWN ? fail_unknown() : MPI_SUCCESS;
 	if (error || c.combiner == NAMED || size == 0)
 		c = (struct contents){.combiner = NAMED};
 	else if (!fetch(type, &c))
-		error = MPI_ERR_NO_MEM;
+		error = fail_memory();
 	for (MPI_Count i = 0; i < c.n_types && !error; i++)
 		error = type_describe(c.types[i], w);
 
 	int64_t start[] = {c.combiner, size, lower, extent, c.n_types, c.combiner == NAMED ? 1 : c.n_ints + c.n_addresses + c.n_counts};
 	for (size_t i = 0; i < sizeof start / sizeof *start; i++)
 		put(w, start[i]);
-	if (c.combiner == NAMED)
+	if (c.combiner == NAMED) {
 		put(w, true_extent);
-	else if (!error)
+	} else if (!error) {
+		translate_constants(&c);
 		put_arguments(w, &c);
+	}
 	release(&c);
-	return !error && w->failed ? MPI_ERR_NO_MEM : error;
+	return !error && w->failed ? fail_memory() : error;
 }
 
 static bool is_dense(MPI_Datatype type, MPI_Count size, MPI_Count extent);
@@ -215,9 +256,9 @@ int buffer_init(struct buffer *b, const void *memory, MPI_Count count, MPI_Datat
 	MPI_Count lower;
 	*b = (struct buffer){.start = (char *)memory, .type = type};
 	if (count < 0)
-		return MPI_ERR_COUNT;
+		return fail(MPI_ERR_COUNT, "the count is %lld", (long long)count);
 	if (type == MPI_DATATYPE_NULL)
-		return MPI_ERR_TYPE;
+		return fail(MPI_ERR_TYPE, "the datatype is MPI_DATATYPE_NULL");
 	if (type == MPI_BYTE) {
 		b->size = b->extent = 1;
 	} else {
@@ -227,9 +268,9 @@ int buffer_init(struct buffer *b, const void *memory, MPI_Count count, MPI_Datat
 	b->contiguous = type == MPI_BYTE || b->size == 0 || is_dense(type, b->size, b->extent);
 	if (__builtin_mul_overflow(count, b->size, &b->bytes) || b->bytes < 0) {
 		b->bytes = 0;
-		return MPI_ERR_COUNT;
+		return fail(MPI_ERR_COUNT, "%lld elements of %lld bytes are too many", (long long)count, (long long)b->size);
 	}
-	return b->contiguous && !memory && b->bytes ? MPI_ERR_BUFFER : MPI_SUCCESS;
+	return b->contiguous && !memory && b->bytes ? fail(MPI_ERR_BUFFER, "the buffer is null") : MPI_SUCCESS;
 }
 
 /* convert packs or unpacks whole elements. */
@@ -251,7 +292,7 @@ static int convert(const struct buffer *b, bool packing, int64_t offset, char *p
 	for (int64_t count; length > 0 && !error; memory += count * b->extent, packed += count * b->size, length -= count * b->size) {
 		int done = 0;
 		if (!(count = (length < INT_MAX ? length : INT_MAX) / b->size))
-			error = MPI_ERR_UNSUPPORTED_OPERATION;
+			error = fail(MPI_ERR_UNSUPPORTED_OPERATION, "before MPI 4, an element with gaps must be below 2 GiB");
 		else if (packing)
 			error = PMPI_Pack(memory, (int)count, type, packed, (int)(count * b->size), &done, comm);
 		else

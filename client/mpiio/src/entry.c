@@ -26,7 +26,9 @@ void *library(const char *name)
 			return result; \
 		if (!next) \
 			next = library(#function); \
-		return ((__typeof__(&function))next) arguments; \
+		if ((result = ((__typeof__(&function))next) arguments)) \
+			cause_forget(); \
+		return result; \
 	}
 
 #define BOTH(name, parameters, arguments, ours) \
@@ -44,17 +46,33 @@ BOTH(open, (MPI_Comm comm, const char *name, int amode, MPI_Info info, MPI_File 
 BOTH(close, (MPI_File *fh), (fh), WITH(fh ? *fh : MPI_FILE_NULL, file_close(f, fh)))
 BOTH(delete, (const char *name, MPI_Info info), (name, info), file_delete(name))
 BOTH(sync, (MPI_File fh), (fh), WITH(fh, file_raise(fh, file_sync(f))))
+BOTH(create_errhandler, (MPI_File_errhandler_function *function, MPI_Errhandler *handler), (handler_wrap(function), handler), NOT_OURS)
+
+#define ERROR_STRING(function) \
+	__attribute__((visibility("default"))) int function(int code, char *text, int *length) \
+	{ \
+		int error = LIBRARY(function)(code, text, length); \
+		if (!error) \
+			cause_append(code, text, length); \
+		return error; \
+	}
+ERROR_STRING(MPI_Error_string)
+ERROR_STRING(PMPI_Error_string)
 
 METHOD(set_view, (MPI_Offset at, MPI_Datatype etype, MPI_Datatype filetype, const char *representation, MPI_Info info),
 	(at, etype, filetype, representation, info), file_set_view(f, at, etype, filetype, representation))
 METHOD(get_view, (MPI_Offset *at, MPI_Datatype *etype, MPI_Datatype *filetype, char *representation),
 	(at, etype, filetype, representation), file_get_view(f, at, etype, filetype, representation))
+METHOD(get_type_extent, (MPI_Datatype type, MPI_Aint *extent), (type, extent), file_get_type_extent(f, type, extent, NULL))
+#if MPI_VERSION >= 4
+METHOD(get_type_extent_c, (MPI_Datatype type, MPI_Count *extent), (type, extent), file_get_type_extent(f, type, NULL, extent))
+#endif
 METHOD(get_size, (MPI_Offset *size), (size), file_get_size(f, size))
 METHOD(set_size, (MPI_Offset size), (size), file_set_size(f, size))
 METHOD(preallocate, (MPI_Offset size), (size), file_preallocate(f, size))
-METHOD(get_group, (MPI_Group *group), (group), group ? PMPI_Comm_group(f->comm, group) : MPI_ERR_ARG)
-METHOD(get_amode, (int *amode), (amode), amode ? (*amode = f->amode, MPI_SUCCESS) : MPI_ERR_ARG)
-METHOD(get_atomicity, (int *flag), (flag), flag ? (*flag = f->atomic, MPI_SUCCESS) : MPI_ERR_ARG)
+METHOD(get_group, (MPI_Group *group), (group), group ? PMPI_Comm_group(f->comm, group) : fail_null())
+METHOD(get_amode, (int *amode), (amode), amode ? (*amode = f->amode, MPI_SUCCESS) : fail_null())
+METHOD(get_atomicity, (int *flag), (flag), flag ? (*flag = f->atomic, MPI_SUCCESS) : fail_null())
 METHOD(set_atomicity, (int flag), (flag), file_set_atomicity(f, flag))
 METHOD(get_info, (MPI_Info *info), (info), file_get_info(f, info))
 METHOD(set_info, (MPI_Info info), (info), MPI_SUCCESS) /* our hints count only at the open */

@@ -5,9 +5,11 @@
 #ifndef IOFWD_FILE_H
 #define IOFWD_FILE_H
 
+#include <limits.h>
 #include <mpi.h>
 #include <pthread.h>
 
+#include "errors.h"
 #include "link.h"
 #include "place.h"
 
@@ -36,8 +38,9 @@ struct file {
 
 	MPI_Offset displacement;
 	MPI_Datatype etype, filetype;
-	MPI_Count etype_size;
-	bool gapless, internal; /* the view, and its data representation */
+	MPI_Count etype_size; /* in the file */
+	bool gapless;
+	enum representation { NATIVE, INTERNAL, EXTERNAL32, REPRESENTATIONS } representation;
 	int64_t position;
 	bool atomic;
 
@@ -50,9 +53,9 @@ struct file *file_find(MPI_File handle);
 void file_enter(struct file *f);
 void file_remove(struct file *f);
 
-/* errors.c */
+/* agree.c */
 
-/* file_check turns the result of a function of the link into a class, and prints a cause that the class hides. */
+/* file_check turns the result of a function of the link into a class, and notes its cause. */
 int file_check(struct file *f, int error);
 /* file_call makes one call of the agent. Value may be NULL. */
 int file_call(struct file *f, struct request request, int64_t *value);
@@ -60,18 +63,21 @@ int file_call(struct file *f, struct request request, int64_t *value);
 int file_agree(struct file *f, int class);
 /* file_agree_on also fails with mismatch unless all ranks have the same value. */
 int file_agree_on(struct file *f, int class, int64_t value, int mismatch);
-/* file_raise calls the error handler, if there is an error. */
-int file_raise(MPI_File handle, int class);
 
 /* open.c; NOT_OURS leaves the call to the MPI library. These raise their errors themselves. */
-enum { NOT_OURS = -1 };
+enum { NOT_OURS = INT_MIN };
 int file_open(MPI_Comm comm, const char *name, int amode, MPI_Info info, MPI_File *handle);
 int file_close(struct file *f, MPI_File *handle);
 int file_delete(const char *name);
 
-/* state.c */
+/* view.c */
 int file_set_view(struct file *f, MPI_Offset displacement, MPI_Datatype etype, MPI_Datatype filetype, const char *representation);
 int file_get_view(struct file *f, MPI_Offset *displacement, MPI_Datatype *etype, MPI_Datatype *filetype, char *representation);
+int file_get_type_extent(struct file *f, MPI_Datatype type, MPI_Aint *small, MPI_Count *large);
+
+/* state.c */
+int file_get_shared(struct file *f, int64_t *position);
+int file_set_shared(struct file *f, int64_t position);
 int file_get_size(struct file *f, MPI_Offset *size);
 int file_set_size(struct file *f, MPI_Offset size);
 int file_preallocate(struct file *f, MPI_Offset size);
@@ -81,6 +87,8 @@ int file_get_info(struct file *f, MPI_Info *info);
 int file_seek(struct file *f, bool shared, MPI_Offset offset, int whence);
 int file_get_position(struct file *f, bool shared, MPI_Offset *offset);
 int file_get_byte_offset(struct file *f, MPI_Offset offset, MPI_Offset *bytes);
+/* file_check_random refuses a call that a file for sequential access does not have. */
+int file_check_random(const struct file *f);
 /* file_position turns an offset in etypes into a position. */
 int file_position(const struct file *f, MPI_Offset offset, int64_t *position);
 

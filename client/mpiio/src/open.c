@@ -75,13 +75,14 @@ static int make_handle(struct file *f)
 static int give_up(struct file *f, int class)
 {
 #ifdef MPICH
-	file_raise(MPI_FILE_NULL, class);
+	int code = file_raise(MPI_FILE_NULL, class);
 #else /* others call no handler for MPI_FILE_NULL, but a new handle has the same */
+	int code = class;
 	if (f && class && (f->handle != MPI_FILE_NULL || !make_handle(f)))
-		file_raise(f->handle, class);
+		code = file_raise(f->handle, class);
 #endif
 	free_file(f);
-	return class;
+	return code;
 }
 
 /* reach connects to the agent of a name. A file under a mount can do without. */
@@ -91,7 +92,9 @@ static int reach(struct file *f, const char *name)
 	if (!place_find(name, &f->place))
 		return NOT_OURS;
 	if (!f->place.path[0])
-		return MPI_ERR_BAD_FILE;
+		return fail(MPI_ERR_BAD_FILE, "the name is longer than %d bytes", PATH_MAX);
+	if (pnetcdf_asked_about(name))
+		return file_check(f, link_fail(&f->link, EOPNOTSUPP, "%s", PNETCDF_REFUSAL));
 	if (!f->place.agent[0])
 		return file_check(f, link_fail(&f->link, EIO, "a name that begins with iofwd: needs a key and an I/O node; give cnclient run the flag --ion"));
 	int error = link_connect(&f->link, f->place.agent, f->place.owner);
@@ -105,11 +108,13 @@ static int reach(struct file *f, const char *name)
 static int check_mode(int amode)
 {
 	int access = amode & (MPI_MODE_RDONLY | MPI_MODE_WRONLY | MPI_MODE_RDWR);
-	if (access == MPI_MODE_RDONLY)
-		return amode & (MPI_MODE_CREATE | MPI_MODE_EXCL) ? MPI_ERR_AMODE : MPI_SUCCESS;
-	if (access == MPI_MODE_RDWR)
-		return amode & MPI_MODE_SEQUENTIAL ? MPI_ERR_AMODE : MPI_SUCCESS;
-	return access == MPI_MODE_WRONLY ? MPI_SUCCESS : MPI_ERR_AMODE;
+	if (access != MPI_MODE_RDONLY && access != MPI_MODE_WRONLY && access != MPI_MODE_RDWR)
+		return fail(MPI_ERR_AMODE, "the mode needs exactly one of MPI_MODE_RDONLY, MPI_MODE_WRONLY and MPI_MODE_RDWR");
+	if (access == MPI_MODE_RDONLY && amode & (MPI_MODE_CREATE | MPI_MODE_EXCL))
+		return fail(MPI_ERR_AMODE, "MPI_MODE_RDONLY does not go with MPI_MODE_CREATE or MPI_MODE_EXCL");
+	if (access == MPI_MODE_RDWR && amode & MPI_MODE_SEQUENTIAL)
+		return fail(MPI_ERR_AMODE, "MPI_MODE_RDWR does not go with MPI_MODE_SEQUENTIAL");
+	return MPI_SUCCESS;
 }
 
 static int open_flags(int amode)
@@ -177,7 +182,7 @@ static int open_together(struct file *f, MPI_Info info)
 	if (!class)
 		class = make_handle(f);
 	if (!class && f->rank == 0 && getrandom(&setup.token, sizeof setup.token, 0) < 0)
-		class = MPI_ERR_OTHER;
+		class = fail(MPI_ERR_OTHER, "cannot draw a random number: %m");
 	if ((class = file_agree_on(f, class, f->amode, MPI_ERR_NOT_SAME)))
 		return class;
 	if (f->rank == 0)
@@ -207,20 +212,22 @@ int file_open(MPI_Comm comm, const char *name, int amode, MPI_Info info, MPI_Fil
 	int class = f ? reach(f, name) : MPI_ERR_NO_MEM;
 
 	/* All must go the same way, though one node may lack the mount. */
-	int any[] = {class, class == NOT_OURS, f && f->place.prefixed};
+	int any[] = {class == NOT_OURS ? MPI_SUCCESS : class, class == NOT_OURS, f && f->place.prefixed};
 	PMPI_Allreduce(MPI_IN_PLACE, any, 3, MPI_INT, MPI_MAX, comm);
-	if (any[0] <= 0 && any[1] && !any[2]) {
+	if (!any[0] && any[1] && !any[2]) {
 		free_file(f);
 		return NOT_OURS;
 	}
 	*handle = MPI_FILE_NULL;
-	if (any[0] > 0 || any[1])
-		return give_up(f, class > 0 ? class : any[0] > 0 ? any[0] : MPI_ERR_NOT_SAME);
+	if (any[0])
+		return give_up(f, cause_share(comm, class == NOT_OURS ? MPI_SUCCESS : class, any[0]));
+	if (any[1])
+		return give_up(f, fail(MPI_ERR_NOT_SAME, "the name begins with iofwd: on some ranks only"));
 
 	f->amode = amode;
 	if (PMPI_Comm_dup(comm, &f->comm)) {
 		f->comm = MPI_COMM_NULL;
-		return give_up(f, MPI_ERR_OTHER);
+		return give_up(f, fail(MPI_ERR_OTHER, "cannot duplicate the communicator"));
 	}
 	PMPI_Comm_set_errhandler(f->comm, MPI_ERRORS_RETURN);
 	PMPI_Comm_size(comm, &f->ranks);
@@ -250,11 +257,11 @@ int file_close(struct file *f, MPI_File *handle)
 		int deleted = file_agree(f, f->rank == 0 ? delete_here(f) : MPI_SUCCESS);
 		class = class ? class : deleted;
 	}
-	file_raise(f->handle, class);
+	int code = file_raise(f->handle, class);
 	file_remove(f);
 	free_file(f);
 	*handle = MPI_FILE_NULL;
-	return class;
+	return code;
 }
 
 int file_delete(const char *name)

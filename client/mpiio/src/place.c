@@ -10,8 +10,6 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#define PREFIX "iofwd:"
-
 /* unescape undoes the octal escapes of the mount table. */
 static void unescape(char *text)
 {
@@ -86,10 +84,11 @@ static bool under_mount(const char *name, struct place *place)
 bool place_find(const char *name, struct place *place)
 {
 	const char *agent = getenv("IOFWD_AGENT");
-	place->prefixed = strncmp(name, PREFIX, strlen(PREFIX)) == 0;
+	place->prefixed = strncmp(name, PLACE_PREFIX, strlen(PLACE_PREFIX)) == 0;
 	if (!place->prefixed)
 		return under_mount(name, place);
-	if (snprintf(place->path, sizeof place->path, "/%s", name + strlen(PREFIX)) >= (int)sizeof place->path)
+	name += strlen(PLACE_PREFIX);
+	if (snprintf(place->path, sizeof place->path, "/%s", name + (*name == '/')) >= (int)sizeof place->path)
 		place->path[0] = 0;
 	snprintf(place->agent, sizeof place->agent, "%s", agent ? agent : "");
 	place->owner = geteuid();

@@ -8,7 +8,6 @@
 static int class_of(int error)
 {
 	switch (error) {
-	case 0: return MPI_SUCCESS;
 	case ENOENT: return MPI_ERR_NO_SUCH_FILE;
 	case EEXIST: return MPI_ERR_FILE_EXISTS;
 	case EACCES:
@@ -23,17 +22,20 @@ static int class_of(int error)
 	case ENOMEM: return MPI_ERR_NO_MEM;
 	case EINVAL: return MPI_ERR_ARG;
 	case EOPNOTSUPP: return MPI_ERR_UNSUPPORTED_OPERATION;
+	case EDOM: return AS_NATIVE(MPI_ERR_IO, MPI_ERR_TYPE); /* a view that the standard forbids */
 	}
 	return MPI_ERR_IO;
 }
 
 int file_check(struct file *f, int error)
 {
-	int class = class_of(error);
-	/* Programs try names, and expect those answers. But MPI's errors for files are silent by default,
-	 * and have no room for a cause. */
+	if (!error)
+		return MPI_SUCCESS;
+	int class = fail(class_of(error), "%s", f->link.text);
+	/* Programs try names, and expect those answers. Others are printed, since MPI's errors for files are
+	 * silent by default and many programs do not look. */
 	bool expected = class == MPI_ERR_NO_SUCH_FILE || class == MPI_ERR_FILE_EXISTS || class == MPI_ERR_BAD_FILE;
-	if (error && !expected && error != f->told) {
+	if (!expected && error != f->told) {
 		for (char *c = f->link.text; *c; c++) /* a name in it must not drive the terminal */
 			if ((unsigned char)*c < ' ' || (unsigned char)*c > '~')
 				*c = '?';
@@ -57,18 +59,14 @@ int file_agree_on(struct file *f, int class, int64_t value, int mismatch)
 {
 	int64_t all[] = {class, value, ~value};
 	if (f->ranks > 1 && PMPI_Allreduce(MPI_IN_PLACE, all, 3, MPI_INT64_T, MPI_MAX, f->comm))
-		return MPI_ERR_OTHER;
-	return class ? class : all[0] ? (int)all[0] : all[1] != ~all[2] ? mismatch : MPI_SUCCESS;
+		return fail(MPI_ERR_OTHER, "the ranks cannot reach each other");
+	class = cause_share(f->comm, class, (int)all[0]);
+	if (!class && all[1] != ~all[2] && mismatch)
+		return fail(mismatch, "the ranks give different values to a collective call, from %lld to %lld", (long long)~all[2], (long long)all[1]);
+	return class;
 }
 
 int file_agree(struct file *f, int class)
 {
 	return file_agree_on(f, class, 0, MPI_SUCCESS);
-}
-
-int file_raise(MPI_File handle, int class)
-{
-	if (class)
-		PMPI_File_call_errhandler(handle, class);
-	return class;
 }
