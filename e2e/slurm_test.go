@@ -98,18 +98,17 @@ func privateFreezer(t *testing.T) string {
 	return top
 }
 
-// slurmSays waits until a command's output holds text, and returns the output.
-func slurmSays(t *testing.T, text string, args ...string) (said string) {
+// slurmSays waits until a command's output holds text.
+func slurmSays(t *testing.T, text string, args ...string) {
 	t.Helper()
 	testbed.Eventually(t, fmt.Sprintf("%s says %q", args, text), func() bool {
 		out, _ := command(t, args...).CombinedOutput() // the controller may not be up yet
-		if said = string(out); strings.Contains(said, text) {
+		if strings.Contains(string(out), text) {
 			return true
 		}
 		time.Sleep(200 * time.Millisecond)
 		return false
 	})
-	return said
 }
 
 // A slurmJob is a run of checkpoint.c with one rank on each of two nodes.
