@@ -49,7 +49,6 @@ func gotOnce(job *process, signals ...syscall.Signal) {
 }
 
 func TestAProgramGetsEachSignalOnceHoweverItIsSent(t *testing.T) {
-	testbed.Lengthy(t)
 	program, d := mpich.compile(t, "signals.c"), serve(t, t.TempDir())
 	run(t, "cnclient", "run", "--build", "--mpicc=mpicc.mpich")
 	signals := []syscall.Signal{syscall.SIGHUP, syscall.SIGINT, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2, syscall.SIGALRM, syscall.SIGTERM, syscall.SIGTSTP, syscall.SIGXCPU, 40}
@@ -78,7 +77,6 @@ func TestAProgramGetsEachSignalOnceHoweverItIsSent(t *testing.T) {
 }
 
 func TestARankGetsASignalOnce(t *testing.T) {
-	testbed.Lengthy(t)
 	eachMPI(t, func(t *testing.T, m mpi) {
 		run(t, "cnclient", "run", "--build", "--mpicc=mpicc."+string(m))
 		job := start(t, command(t, m.launch(1, fast(twoNodes(t)[:1], m.compile(t, "signals.c"))...)...))
@@ -90,7 +88,6 @@ func TestARankGetsASignalOnce(t *testing.T) {
 
 // The terminal signals its foreground group, whatever the program's standard input is.
 func TestAProgramGetsATerminalsKeysOnce(t *testing.T) {
-	testbed.Lengthy(t)
 	program := mpich.compile(t, "signals.c")
 	run(t, "cnclient", "run", "--build", "--mpicc=mpicc.mpich")
 	keyboard := testbed.Must(os.OpenFile("/dev/ptmx", os.O_RDWR|syscall.O_NOCTTY, 0))
@@ -109,7 +106,6 @@ func TestAProgramGetsATerminalsKeysOnce(t *testing.T) {
 
 // Slurm kills the agent as soon as the step's tasks have ended, so cnclient must stay while that stores.
 func TestASignalDoesNotCutTheLastStoreShort(t *testing.T) {
-	testbed.Lengthy(t)
 	need(t, "mpicc.mpich")
 	run(t, "cnclient", "run", "--build", "--mpicc=mpicc.mpich")
 	d := serve(t, t.TempDir())

@@ -94,7 +94,7 @@ static int gather(struct file *f, int class, const struct buffer *b, bool *all_f
 	if (f->ranks > 1 && PMPI_Allreduce(MPI_IN_PLACE, all, 2, MPI_INT64_T, MPI_MAX, f->comm))
 		return fail(MPI_ERR_OTHER, "the ranks cannot reach each other");
 	*all_fit = all[1] <= LINK_KEPT;
-	return cause_share(f->comm, class, (int)all[0]);
+	return cause_share(f->causes, class, (int)all[0]);
 }
 
 /* take_turn moves the shared pointer past all ranks' bytes, and finds this one's among them. */
@@ -106,7 +106,7 @@ static int take_turn(struct file *f, int64_t bytes, int64_t *position)
 		outcome[0] = file_call(f, (struct request){OP_POINTER, {through}}, &outcome[1]);
 	PMPI_Bcast(outcome, 2, MPI_INT64_T, f->ranks - 1, f->comm);
 	*position = outcome[1] + through - bytes;
-	return cause_share(f->comm, f->rank == f->ranks - 1 ? (int)outcome[0] : MPI_SUCCESS, (int)outcome[0]);
+	return cause_share(f->causes, f->rank == f->ranks - 1 ? (int)outcome[0] : MPI_SUCCESS, (int)outcome[0]);
 }
 
 /* advance moves the individual pointer. The standard says by what was asked for, but ROMIO stops

@@ -60,7 +60,7 @@ int file_agree_on(struct file *f, int class, int64_t value, int mismatch)
 	int64_t all[] = {class, value, ~value};
 	if (f->ranks > 1 && PMPI_Allreduce(MPI_IN_PLACE, all, 3, MPI_INT64_T, MPI_MAX, f->comm))
 		return fail(MPI_ERR_OTHER, "the ranks cannot reach each other");
-	class = cause_share(f->comm, class, (int)all[0]);
+	class = cause_share(f->causes, class, (int)all[0]);
 	if (!class && all[1] != ~all[2] && mismatch)
 		return fail(mismatch, "the ranks give different values to a collective call, from %lld to %lld", (long long)~all[2], (long long)all[1]);
 	return class;

@@ -41,6 +41,8 @@ int cause_share(MPI_Comm comm, int own, int worst)
 	int rank, teller;
 	if (!worst)
 		return own;
+	if (comm == MPI_COMM_NULL)
+		return own ? own : fail(worst, "the call has failed on another rank");
 	PMPI_Comm_rank(comm, &rank);
 	teller = own == worst ? rank : INT_MAX;
 	if (pending.class == worst)

@@ -14,7 +14,8 @@ int fail(int class, const char *format, ...) __attribute__((format(printf, 2, 3)
 /* fail_null is fail for a null pointer where a result is to go. */
 #define fail_null() fail(MPI_ERR_ARG, "the pointer for a result is null")
 /* cause_share follows a collective step in which each rank had its own class, and worst was the highest.
- * It returns own, or else worst with the cause of a rank that had that. If worst is an error, it is collective. */
+ * It returns own, or else worst with the cause of a rank that had that. If worst is an error, it is collective.
+ * With MPI_COMM_NULL the cause stays unknown. */
 int cause_share(MPI_Comm comm, int own, int worst);
 /* cause_publish ends a call that has failed with class, and returns its cause or NULL. */
 const char *cause_publish(int class);

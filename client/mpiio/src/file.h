@@ -27,6 +27,7 @@ struct file {
 	struct file *next; /* in the table */
 
 	MPI_Comm comm;
+	MPI_Comm causes; /* comm, or MPI_COMM_NULL if a rank has an older library, which shares no causes */
 	int rank, ranks, amode;
 	bool several_agents;
 	struct place place;

@@ -26,7 +26,7 @@ static struct file *new_file(void)
 	struct file *f = calloc(1, sizeof *f);
 	if (f) {
 		f->handle = MPI_FILE_NULL;
-		f->comm = MPI_COMM_NULL;
+		f->comm = f->causes = MPI_COMM_NULL;
 		f->link.socket = -1;
 		f->etype = f->filetype = MPI_BYTE;
 		f->etype_size = 1;
@@ -211,17 +211,19 @@ int file_open(MPI_Comm comm, const char *name, int amode, MPI_Info info, MPI_Fil
 		PMPI_Comm_rank(comm, &f->rank);
 	int class = f ? reach(f, name) : MPI_ERR_NO_MEM;
 
-	/* All must go the same way, though one node may lack the mount. */
-	int any[] = {class == NOT_OURS ? MPI_SUCCESS : class, class == NOT_OURS, f && f->place.prefixed};
+	/* All must go the same way, though one node may lack the mount. In the second place, an older
+	 * library has 0 where this one has -1. */
+	int any[] = {class == NOT_OURS ? MPI_SUCCESS : class, class == NOT_OURS ? 1 : -1, f && f->place.prefixed};
 	PMPI_Allreduce(MPI_IN_PLACE, any, 3, MPI_INT, MPI_MAX, comm);
-	if (!any[0] && any[1] && !any[2]) {
+	bool elsewhere = any[1] > 0, all_share_causes = any[1] < 0;
+	if (!any[0] && elsewhere && !any[2]) {
 		free_file(f);
 		return NOT_OURS;
 	}
 	*handle = MPI_FILE_NULL;
 	if (any[0])
-		return give_up(f, cause_share(comm, class == NOT_OURS ? MPI_SUCCESS : class, any[0]));
-	if (any[1])
+		return give_up(f, cause_share(all_share_causes ? comm : MPI_COMM_NULL, class == NOT_OURS ? MPI_SUCCESS : class, any[0]));
+	if (elsewhere)
 		return give_up(f, fail(MPI_ERR_NOT_SAME, "the name begins with iofwd: on some ranks only"));
 
 	f->amode = amode;
@@ -229,6 +231,7 @@ int file_open(MPI_Comm comm, const char *name, int amode, MPI_Info info, MPI_Fil
 		f->comm = MPI_COMM_NULL;
 		return give_up(f, fail(MPI_ERR_OTHER, "cannot duplicate the communicator"));
 	}
+	f->causes = all_share_causes ? f->comm : MPI_COMM_NULL;
 	PMPI_Comm_set_errhandler(f->comm, MPI_ERRORS_RETURN);
 	PMPI_Comm_size(comm, &f->ranks);
 	if ((class = open_together(f, info)))
