@@ -8,9 +8,10 @@
 //
 // Writes are cached, here and on the I/O node. They are on the back end's stable
 // storage when [File.Sync] or [File.Close] has returned nil, so check those
-// errors. Opening a file shows all that was closed before, on any node. If an
-// I/O node dies, calls wait while the client reconnects or fails over and sends
-// again what was lost.
+// errors. Opening a file shows all that was closed before, on any node. A file that
+// stays open shows other nodes' changes within about a second, and as soon as
+// [File.Stat] does. If an I/O node dies, calls wait while the client reconnects or
+// fails over and sends again what was lost.
 package client
 
 import (

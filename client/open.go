@@ -34,7 +34,15 @@ func (c *Client) OpenFile(ctx context.Context, name string, flag int, perm fs.Fi
 }
 
 // ReadFile returns a file's bytes.
-func (c *Client) ReadFile(ctx context.Context, name string) ([]byte, error) {
+func (c *Client) ReadFile(ctx context.Context, name string) (data []byte, err error) {
+	err = paths.Again(func() (err error) {
+		data, err = c.readFile(ctx, name)
+		return err
+	})
+	return data, err
+}
+
+func (c *Client) readFile(ctx context.Context, name string) ([]byte, error) {
 	f, err := c.Open(ctx, name)
 	if err != nil {
 		return nil, err
@@ -47,6 +55,10 @@ func (c *Client) ReadFile(ctx context.Context, name string) ([]byte, error) {
 // WriteFile makes data the bytes of a file, and closes it. A new file gets the
 // permissions perm, less the umask.
 func (c *Client) WriteFile(ctx context.Context, name string, data []byte, perm fs.FileMode) error {
+	return paths.Again(func() error { return c.writeFile(ctx, name, data, perm) })
+}
+
+func (c *Client) writeFile(ctx context.Context, name string, data []byte, perm fs.FileMode) error {
 	f, err := c.OpenFile(ctx, name, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, perm)
 	if err != nil {
 		return err

@@ -2,15 +2,19 @@ package e2e
 
 import (
 	"bytes"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/internal/testbed"
@@ -200,4 +204,75 @@ func TestAnHDF5ReaderFollowsAWriter(t *testing.T) {
 	if testbed.OK(t, gate.Close()); writer.wait() != 0 || reader.wait() != 0 {
 		t.Errorf("the writer ends with %d, and the reader with %d", writer.wait(), reader.wait())
 	}
+}
+
+// afterHiddenChange returns a test that opens a file in reader and reads it. The writer's mount, whose
+// back end is back, then changes the file within the same second. The next read after renew must show
+// that. Without renew, some later read must.
+func afterHiddenChange(reader, writer, back string, flag int, renew func(*os.File) error) func(*testing.T) {
+	return func(t *testing.T) {
+		var f *os.File
+		testbed.Eventually(t, "two writes fall into one second", func() bool {
+			name := "/" + rand.Text()
+			w := openFile(t, writer+name, os.O_CREATE|os.O_WRONLY)
+			testbed.OK(t, errors.Join(testbed.Err(w.Write(padded("old", 1<<20))), w.Sync()))
+			f = openFile(t, reader+name, flag)
+			testbed.Same(t, "before", []byte(head(t, f)), []byte("old"))
+			before := stat(t, back+name)
+			overwrite(t, w, "new")
+			testbed.OK(t, w.Sync())
+			after := stat(t, back+name)
+			return after.Mtim == before.Mtim && after.Ctim == before.Ctim
+		})
+		if renew == nil {
+			testbed.Eventually(t, "a read shows the change", func() bool {
+				time.Sleep(50 * time.Millisecond)
+				return head(t, f) == "new"
+			})
+			return
+		}
+		testbed.OK(t, renew(f))
+		testbed.Same(t, "after", []byte(head(t, f)), []byte("new"))
+	}
+}
+
+func TestAChangeThatWholeSecondsHide(t *testing.T) {
+	if !withFUSE(t) {
+		return
+	}
+	first, second := profile(t, "lustre")
+	near, writer := serve(t, first), mount(t, serve(t, second).addr).dir
+	reader := mount(t, near.addr).dir
+	t.Run("fsync", afterHiddenChange(reader, writer, second, os.O_RDONLY, (*os.File).Sync))
+	t.Run("waiting", afterHiddenChange(reader, writer, second, os.O_RDONLY, nil))
+	t.Run("waiting, past the pages", afterHiddenChange(reader, writer, second, os.O_RDWR, nil))
+}
+
+// buildEnvironment is from before TestMain moves the cache directory, which the go command uses too.
+var buildEnvironment = os.Environ()
+
+// Before Linux 6.6, files that are open for reading and writing use the kernel's pages as well. This
+// test links a mount that declines what that version added, which the kernel then holds it to.
+func TestAChangeThatWholeSecondsHideFromAnOldKernel(t *testing.T) {
+	program := bin + "/cnclient-on-an-old-kernel"
+	if os.Getenv(isolatedVariable) == "" { // the build may need the network
+		build := command(t, "go", "build", "-o", program, "-ldflags=-X github.com/iofwd/iofwd/client/mount.oldKernel=yes", "../cmd/cnclient")
+		build.Env = append(slices.Clone(buildEnvironment), "CGO_ENABLED=0")
+		if out, err := build.CombinedOutput(); err != nil {
+			t.Fatalf("%v\n%s", err, out)
+		}
+	}
+	if !withFUSE(t) {
+		return
+	}
+	first, second := profile(t, "lustre")
+	near, writer := serve(t, first), mount(t, serve(t, second).addr).dir
+	instead := []string{"sh", "-c", `shift; exec "$0" "$@"`, program}
+	plain, strict := mountUnder(t, instead, openTempDir(t), near.addr).dir, mountUnder(t, instead, openTempDir(t), near.addr, "--strict").dir
+
+	log := openFile(t, plain+"/log", os.O_CREATE|os.O_RDWR|os.O_APPEND)
+	wantError(t, "mapping a file that bypasses the pages", testbed.Err(unix.Mmap(int(log.Fd()), 0, 1, readWrite, unix.MAP_SHARED)), syscall.ENODEV)
+	t.Run("fsync", afterHiddenChange(plain, writer, second, os.O_RDWR, (*os.File).Sync))
+	t.Run("waiting", afterHiddenChange(plain, writer, second, os.O_RDWR, nil))
+	t.Run("strict", afterHiddenChange(strict, writer, second, os.O_RDWR, func(*os.File) error { return nil }))
 }

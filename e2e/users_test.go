@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/keyfile"
 	"github.com/iofwd/iofwd/internal/testbed"
@@ -227,5 +229,83 @@ func TestARootMountSpeaksForEachUser(t *testing.T) {
 	ownedBy(t, d.root+"/private/mpi", alice, alice)
 	if _, written, _ := counted(run(t, "cnclient", "status")); written == 0 || command(t, job(bob, "secret")...).Run() == nil {
 		t.Errorf("agents saw %d of alice's bytes, or let bob at her file", written)
+	}
+}
+
+func TestAMountOfAReadOnlyDaemonSaysSo(t *testing.T) {
+	if !withFUSE(t) {
+		return
+	}
+	root := t.TempDir()
+	put(t, root+"/f", "kept")
+	for flag, want := range map[string]error{"--read-only": syscall.EROFS, "--read-only=false": nil} {
+		dir := mount(t, serve(t, root, flag).addr).dir
+		wantError(t, "access to the directory", unix.Access(dir, unix.W_OK), want)
+		wantError(t, "access to a file", unix.Access(dir+"/f", unix.W_OK), want)
+		var st unix.Statfs_t
+		if testbed.OK(t, unix.Statfs(dir, &st)); (st.Flags&unix.ST_RDONLY != 0) != (want != nil) {
+			t.Errorf("%s: statfs gives the flags %#x", flag, st.Flags)
+		}
+		prints(t, dir, "flock f cat f", "kept")
+	}
+}
+
+func TestFstatShowsThatAWriteHasClearedSetID(t *testing.T) {
+	need(t, "perl", "setpriv")
+	if !withFUSE(t) {
+		return
+	}
+	d := serve(t, sharedDir(t), "--no-root-squash=false")
+	m := mount(t, d.addr)
+	program := func(name string) string {
+		put(t, d.root+"/"+name, "old")
+		testbed.OK(t, errors.Join(os.Chown(d.root+"/"+name, alice, alice), unix.Chmod(d.root+"/"+name, 0o6777)))
+		return name
+	}
+	for who, uid := range map[string]int{"owner": alice, "other": bob, "squashed root": 0} {
+		for how, mode := range map[string]string{"write": "+<", "append": ">>"} {
+			got := run(t, as(uid, "", "perl", "-e", `open F, $ARGV[0], $ARGV[1] or die; stat F; syswrite F, "new"; printf "%o", (stat F)[2] & 07777`,
+				mode, m.dir+"/"+program(who+how))...)
+			if got != "777" {
+				t.Errorf("after the %s's %s, the mode is %s", who, how, got)
+			}
+		}
+	}
+	f := testbed.Must(dial(t, d.addr).OpenFile(t.Context(), program("library"), os.O_WRONLY, 0))
+	testbed.Must(f.WriteString("new"))
+	if mode := testbed.Must(f.Stat()).Mode(); mode != 0o777 {
+		t.Errorf("after the library's write, the mode is %v", mode)
+	}
+}
+
+func TestRootIsToldThatItIsSquashed(t *testing.T) {
+	need(t, "setpriv")
+	if !withFUSE(t) {
+		return
+	}
+	const advice = "squashes root to nobody; work as an ordinary user, or start iofwd serve with --no-root-squash"
+	d := serve(t, openTempDir(t), "--no-root-squash=false")
+	shell(t, d.root, "mkdir -m 700 private; echo x >f; echo x >secret; chmod 600 secret")
+	for _, args := range [][]string{
+		{"cp", d.root + "/f", "iofwd:/new"}, {"cp", d.root + "/secret", "iofwd:/f"}, {"cp", "-r", d.root + "/private", "iofwd:/copy"},
+		{"mkdir", "new"}, {"rm", "f"}, {"mv", "f", "new"}, {"cat", "secret"}, {"ls", "private"}, {"stat", "private/f"},
+	} {
+		refused(t, advice, d.cn(args...)...)
+	}
+	c := dial(t, d.addr)
+	for _, err := range []error{c.Chmod(t.Context(), "f", 0o666), c.Symlink(t.Context(), "f", "new"), c.Link(t.Context(), "f", "new")} {
+		if !errors.Is(err, os.ErrPermission) || !strings.Contains(err.Error(), advice) {
+			t.Errorf("the library says %v", err)
+		}
+	}
+	// The user nobody is refused too, but not for that reason.
+	refused(t, "permission denied\n", d.cn("mkdir", "--key", userKey(t, "nobody"), "new")...)
+
+	m := mount(t, d.addr)
+	for range 3 {
+		wantError(t, "on the mount", os.WriteFile(m.dir+"/new", nil, 0o644), syscall.EACCES)
+	}
+	if m.terminate(); strings.Count(m.log.String(), advice) != 1 {
+		t.Errorf("the mount should give the advice once, and says: %s", m.log.String())
 	}
 }

@@ -47,14 +47,8 @@ func (fs *fileSystem) as(ctx context.Context, caller *fuse.Caller) context.Conte
 	return zoidfs.WithUser(ctx, known.user)
 }
 
-// of is as for a call that no signal ends.
-func (fs *fileSystem) of(in *fuse.InHeader) context.Context {
-	return fs.as(context.Background(), &in.Caller)
-}
-
 func groupsOf(tid uint32) (groups []uint32) {
-	line, _, _ := bytes.Cut(statusField(tid, "Groups"), []byte("\n"))
-	for field := range bytes.FieldsSeq(line) {
+	for field := range bytes.FieldsSeq(statusOf(tid).field("Groups")) {
 		if gid, err := strconv.ParseUint(string(field), 10, 32); err == nil && len(groups) < zoidfs.MaxGroups {
 			groups = append(groups, uint32(gid))
 		}
@@ -62,9 +56,16 @@ func groupsOf(tid uint32) (groups []uint32) {
 	return groups
 }
 
-// statusField returns a thread's status from the value of a field on, or nothing if it cannot be seen.
-func statusField(tid uint32, name string) []byte {
+// A threadStatus is the text of /proc/TID/status. It is empty for a thread that cannot be seen.
+type threadStatus []byte
+
+func statusOf(tid uint32) threadStatus {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", tid))
-	_, value, _ := bytes.Cut(status, []byte("\n"+name+":"))
-	return value
+	return status
+}
+
+func (s threadStatus) field(name string) []byte {
+	_, rest, _ := bytes.Cut(s, []byte("\n"+name+":"))
+	value, _, _ := bytes.Cut(rest, []byte("\n"))
+	return bytes.TrimSpace(value)
 }

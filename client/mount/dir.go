@@ -55,7 +55,15 @@ func (fs *fileSystem) ReadDir(cancel <-chan struct{}, in *fuse.ReadIn, out *fuse
 }
 
 func (fs *fileSystem) listMore(ctx context.Context, n *node, d *openDir) error {
-	page, end, err := fs.stack.ReadDir(ctx, n.handle, d.cookie, zoidfs.MaxDirEntries)
+	if err := fs.orphans.wait(ctx, n.handle); err != nil {
+		return err
+	}
+	var page []zoidfs.DirEntry
+	var end bool
+	err := fs.insist(n, func() (err error) {
+		page, end, err = fs.stack.ReadDir(ctx, n.handle, d.cookie, zoidfs.MaxDirEntries)
+		return err
+	})
 	if err != nil {
 		return err
 	}
@@ -68,7 +76,8 @@ func (fs *fileSystem) listMore(ctx context.Context, n *node, d *openDir) error {
 }
 
 func (fs *fileSystem) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	n := fs.node(in.NodeId)
 	return fs.status("fsync", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
-		return fs.fs.Commit(ctx, fs.node(in.NodeId).handle, zoidfs.Span{})
+		return fs.insist(n, func() error { return fs.fs.Commit(ctx, n.handle, zoidfs.Span{}) })
 	}))
 }

@@ -68,8 +68,14 @@ func (fs *fileSystem) Ioctl(_ <-chan struct{}, in *fuse.IoctlIn, _ []byte, out *
 		return fuse.Status(unix.ENOTTY)
 	}
 	clear(text)
-	fs.flushMappings()
-	if err := fs.stack.Drain(context.Background()); err != nil {
+	err := fs.await(in.Pid, task{do: func(ctx context.Context) error {
+		fs.flushMappings()
+		if err := fs.orphans.wait(ctx); err != nil {
+			return err
+		}
+		return fs.stack.Drain(ctx)
+	}})
+	if err != nil {
 		out.Result = int32(zoidfs.Errno(err))
 		copy(text, err.Error())
 	}

@@ -3,6 +3,7 @@ package mount
 import (
 	"cmp"
 	"context"
+	"errors"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -24,6 +25,7 @@ type openFile struct {
 	opened time.Time
 	strict atomic.Bool // see mpi.go
 
+	closed   atomic.Bool // see noteClose
 	doubtful atomic.Bool // see doubtPages
 }
 
@@ -33,39 +35,78 @@ func (fs *fileSystem) file(id uint64) *openFile {
 	return fs.files[id]
 }
 
-func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	n := fs.node(in.NodeId)
-	return fs.status("open", in.NodeId, patiently(cancel, &in.Caller, func(ctx context.Context) error {
-		f, attr, err := fs.stack.Open(fs.as(ctx, &in.Caller), n.handle, int(in.Flags))
-		if err == nil {
-			fs.admit(&openFile{File: f, node: n, flags: in.Flags, opener: in.Pid}, &attr, out)
-		}
-		return fs.retries.expect(&in.Caller, err)
-	}))
+func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	f, caller := &openFile{node: fs.node(in.NodeId), flags: in.Flags, opener: in.Pid}, in.Caller
+	var reply fuse.OpenOut
+	err := fs.await(in.Pid, task{
+		do: func(ctx context.Context) (err error) {
+			var attr zoidfs.Attr
+			if f.File, attr, err = fs.stack.Open(fs.as(ctx, &caller), f.node.handle, int(f.flags)); err == nil {
+				reply = fs.register(f, &attr)
+			}
+			return err
+		},
+		undo: func() { fs.release(reply.Fh) },
+	})
+	if err == nil {
+		*out = reply
+	}
+	return fs.status("open", in.NodeId, fs.retries.expect(&in.InHeader, err))
 }
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	ctx := fs.of(&in.InHeader)
-	var f *stack.File
-	attr, created, err := fs.create(&in.InHeader, name, in.Mode, in.Flags&syscall.O_EXCL != 0)
-	switch {
-	case err != nil:
-	case created:
-		f, err = fs.stack.Adopt(ctx, attr.Handle)
-	// Another node was quicker. The kernel has checked no permission on that
-	// file, so unless they are beyond doubt, ESTALE makes it start again.
-	case attr.IsRegular() && (in.Uid == 0 || in.Uid == attr.UID && attr.Mode&0o600 == 0o600):
-		f, attr, err = fs.stack.Open(ctx, attr.Handle, int(in.Flags))
-	default:
-		err = syscall.ESTALE
-	}
+	dir, req := fs.node(in.NodeId), *in
+	f := &openFile{flags: in.Flags, opener: in.Pid}
+	var entry fuse.EntryOut
+	var reply fuse.OpenOut
+	err := fs.change(&in.Caller, task{
+		files: []zoidfs.Handle{dir.handle},
+		do: func(ctx context.Context) (err error) {
+			var attr zoidfs.Attr
+			if f.File, attr, err = fs.createAndOpen(ctx, &req, dir.name(name)); err != nil {
+				return err
+			}
+			if f.node, err = fs.enter(&req.Caller, dir, name, &attr, &entry); err != nil {
+				f.Release()
+				return err
+			}
+			reply = fs.register(f, &attr)
+			return nil
+		},
+		undo: func() {
+			fs.release(reply.Fh)
+			fs.Forget(entry.NodeId, 1)
+		},
+	})
 	if err == nil {
-		fs.admit(&openFile{File: f, node: fs.enter(in.NodeId, &attr, &out.EntryOut), flags: in.Flags, opener: in.Pid}, &attr, &out.OpenOut)
+		out.EntryOut, out.OpenOut = entry, reply
 	}
-	return fs.status("create", in.NodeId, err)
+	return fs.status("create", in.NodeId, fs.retries.expect(&in.InHeader, fs.trackIfStale(err, dir)))
 }
 
-func (fs *fileSystem) admit(f *openFile, attr *zoidfs.Attr, out *fuse.OpenOut) {
+// createAndOpen opens a new file, or the one that another node has just put at the name.
+func (fs *fileSystem) createAndOpen(ctx context.Context, in *fuse.CreateIn, at zoidfs.Name) (f *stack.File, attr zoidfs.Attr, err error) {
+	for range maxSuccessors {
+		var created bool
+		attr, created, err = fs.fs.Create(ctx, at, zoidfs.Create{Mode: in.Mode & 0o7777, Exclusive: in.Flags&syscall.O_EXCL != 0})
+		switch {
+		case err != nil:
+			return nil, attr, err
+		case created:
+			f, err = fs.stack.Adopt(ctx, attr.Handle)
+			return f, attr, err
+		case !isSurelyAllowed(in.Uid, &attr):
+			return nil, attr, syscall.ESTALE // which makes the kernel start again, and check
+		}
+		if f, attr, err = fs.stack.Open(ctx, attr.Handle, int(in.Flags)); !errors.Is(err, syscall.ESTALE) {
+			break
+		}
+	}
+	return f, attr, err
+}
+
+// register gives a file that has just been opened its number, and returns the reply for the kernel.
+func (fs *fileSystem) register(f *openFile, attr *zoidfs.Attr) (out fuse.OpenOut) {
 	if f.opened = time.Now(); fs.strict || fs.ranks.hasAsked(f.opener) {
 		f.beStrict()
 		fs.kernel.dropAttributes(f.node)
@@ -75,6 +116,7 @@ func (fs *fileSystem) admit(f *openFile, attr *zoidfs.Attr, out *fuse.OpenOut) {
 	defer fs.mu.Unlock()
 	fs.lastID++
 	out.Fh, fs.files[fs.lastID] = fs.lastID, f
+	return out
 }
 
 func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
@@ -97,67 +139,13 @@ func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) 
 	return fuse.ReadResultData(buf[:n]), fuse.OK
 }
 
-func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	f := fs.file(in.Fh)
-	var err error
-	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
-		err = fs.accept(func() error { return f.writePages(data, int64(in.Offset)) })
-	} else {
-		err = fs.write(cancel, f, in, data)
-	}
-	if err != nil {
-		return 0, fs.status("write", in.NodeId, err)
-	}
-	return uint32(len(data)), fuse.OK
-}
-
-func (fs *fileSystem) write(cancel <-chan struct{}, f *openFile, in *fuse.WriteIn, data []byte) (err error) {
-	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-		fs.clearSetID(f.node)
-	}
-	end := int64(in.Offset) + int64(len(data))
-	err = fs.accept(func() (err error) {
-		if in.Flags&syscall.O_APPEND != 0 { // the kernel's offset is only its guess at the end
-			_, end, err = f.Append(context.Background(), data)
-			return err
-		}
-		return patiently(cancel, &in.Caller, func(ctx context.Context) error { return f.WriteAt(ctx, data, int64(in.Offset)) })
-	})
-	if err != nil {
-		return err
-	}
-	if !f.paged {
-		err = fs.bypassed(f, data, end-int64(len(data)), int64(in.Offset))
-	}
-	f.node.withPages(func(p *pageState) { p.size, p.exist = max(p.size, end), p.exist || f.paged })
-	if err == nil && (f.strict.Load() || in.Flags&syscall.O_DSYNC != 0 && !f.paged) { // for a paged one the kernel sends a sync
-		return f.Sync(context.Background())
-	}
-	return err
-}
-
-// clearSetID does what a write by an ordinary user does. The back end does it too, at the
-// write-back, so a refusal here is no harm.
-func (fs *fileSystem) clearSetID(n *node) {
-	mode := n.lastTold().Mode & 0o7777
-	safe := mode &^ syscall.S_ISUID
-	if mode&syscall.S_IXGRP != 0 {
-		safe &^= syscall.S_ISGID
-	}
-	if safe == mode {
-		return
-	}
-	if attr, err := fs.fs.SetAttr(context.Background(), n.handle, zoidfs.SetAttr{Fields: zoidfs.SetMode, Mode: safe}); err == nil {
-		fs.tell(n, &attr, new(fuse.Attr))
-		fs.kernel.dropAttributes(n)
-	}
-}
-
 // Fsync is also how MPI libraries ask to see what other nodes have synced. They may skip the one
 // after the barrier, so the looking is left to the next read.
 func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	f := fs.file(in.Fh)
-	err := patiently(cancel, &in.Caller, f.Sync)
+	err := patiently(cancel, &in.Caller, func(ctx context.Context) error {
+		return cmp.Or(fs.orphans.wait(ctx, f.node.handle), f.Sync(ctx))
+	})
 	f.Doubt()
 	f.doubtPages()
 	fs.kernel.dropAttributes(f.node)
@@ -165,23 +153,36 @@ func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Statu
 }
 
 // Flush comes with every close of a descriptor.
-func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	f := fs.file(in.Fh)
+	f.noteClose()
 	if f.flags&syscall.O_ACCMODE != syscall.O_RDONLY && f.node.unclaimed.Swap(false) {
 		f.Touch()
 	}
-	err := patiently(cancel, &in.Caller, f.Flush)
+	err := fs.withGrace(in.Pid, f.Flush)
 	// Closing any descriptor of a file releases the process's locks on it.
-	return fs.status("close", in.NodeId, cmp.Or(err, fs.unlock(f, zoidfs.Lock{Owner: in.LockOwner})))
+	return fs.status("close", in.NodeId, cmp.Or(err, fs.unlock(in.Pid, f, zoidfs.Lock{Owner: in.LockOwner})))
 }
 
 // Release comes some time after the last close.
-func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	f := fs.file(in.Fh)
+func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) { fs.release(in.Fh) }
+
+func (fs *fileSystem) release(id uint64) {
+	f := fs.file(id)
 	f.node.withPages(func(p *pageState) { p.count(f, -1) })
 	f.takeDoubt()
-	f.Release()
+	if pending := fs.orphans.of(f.node.handle); len(pending) == 0 {
+		f.Release()
+	} else {
+		go func() { // the kernel allows only so many unanswered releases
+			// An orphan may still be writing through f, and may be waiting for one of f's locks.
+			f.ReleaseLocks()
+			_ = waitFor(context.Background(), pending) // fails only with its context
+			f.Touch()                                  // no program will hear of a failure, so the next drain must
+			f.Release()
+		}()
+	}
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	delete(fs.files, in.Fh)
+	delete(fs.files, id)
 }

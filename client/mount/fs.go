@@ -1,9 +1,6 @@
 package mount
 
 import (
-	"context"
-	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -33,6 +30,8 @@ type fileSystem struct {
 	kernel     kernel
 	mapsDirect bool // it can map files that bypass its pages shared (Linux 6.6)
 	retries    retries
+	orphans    orphans
+	warnedAt   atomic.Pointer[time.Time] // of a refusal
 	callers    *callers
 	strict     bool // for every file
 	ranks      mpiRanks
@@ -41,12 +40,13 @@ type fileSystem struct {
 	sealed    bool
 
 	// mu comes after node.mu, and is never held while the kernel is notified.
-	mu       sync.RWMutex
-	lastID   uint64 // of a node, an open file or an open directory
-	nodes    map[uint64]*node
-	byHandle map[zoidfs.Handle]*node
-	files    map[uint64]*openFile
-	dirs     map[uint64]*openDir
+	mu         sync.RWMutex
+	lastID     uint64 // of a node, an open file or an open directory
+	nodes      map[uint64]*node
+	byHandle   map[zoidfs.Handle]*node
+	dirsByName map[zoidfs.Name]*node // see cwd.go
+	files      map[uint64]*openFile
+	dirs       map[uint64]*openDir
 }
 
 // A node is a file that the kernel knows.
@@ -54,6 +54,7 @@ type node struct {
 	id      uint64
 	handle  zoidfs.Handle
 	lookups uint64                 // guarded by fileSystem.mu
+	at      zoidfs.Name            // of a directory; guarded by fileSystem.mu
 	target  atomic.Pointer[string] // of a symbolic link; see hold
 	patch   patch
 
@@ -67,6 +68,8 @@ type node struct {
 	told      fuse.Attr // the attributes that the kernel got last
 	parentIno uint64
 	pages     pageState
+	untrack   func()          // set while a directory is tracked
+	debtors   map[debtor]bool // who owe a lookup of a directory
 }
 
 func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
@@ -74,10 +77,11 @@ func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
 	fs := &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), stack: s, fs: s.FS(), lastID: root.id,
 		nodes: map[uint64]*node{root.id: root}, byHandle: map[zoidfs.Handle]*node{root.handle: root},
-		files: map[uint64]*openFile{}, dirs: map[uint64]*openDir{}, retries: retries{since: map[uint32]time.Time{}},
+		files: map[uint64]*openFile{}, dirs: map[uint64]*openDir{}, dirsByName: map[zoidfs.Name]*node{},
+		retries: retries{threads: map[uint32]retry{}},
 		callers: newCallers(), ranks: mpiRanks{asked: map[uint32]time.Time{}},
 	}
-	fs.describe(root, rootAttr, new(fuse.Attr))
+	fs.tell(root, rootAttr, new(fuse.Attr))
 	return fs
 }
 
@@ -112,44 +116,74 @@ func (fs *fileSystem) node(id uint64) *node {
 	return fs.nodes[id]
 }
 
-func (fs *fileSystem) name(dir uint64, name string) zoidfs.Name {
-	return zoidfs.Name{Dir: fs.node(dir).handle, Name: name}
+func (n *node) name(name string) zoidfs.Name { return zoidfs.Name{Dir: n.handle, Name: name} }
+
+func (n *node) isDir() bool {
+	told := n.lastTold()
+	return told.IsDir()
 }
 
-// enter gives the kernel one more reference to a file that is in dir.
-func (fs *fileSystem) enter(dir uint64, attr *zoidfs.Attr, out *fuse.EntryOut) *node {
+// enter gives the kernel one more reference to a file that has a name in parent. It fails only if the
+// caller is killed.
+func (fs *fileSystem) enter(caller *fuse.Caller, parent *node, name string, attr *zoidfs.Attr, out *fuse.EntryOut) (*node, error) {
 	fs.mu.Lock()
-	n, parent := fs.byHandle[attr.Handle], fs.nodes[dir]
+	n := fs.byHandle[attr.Handle]
 	if n == nil {
 		fs.lastID++
 		n = &node{id: fs.lastID, handle: attr.Handle}
 		fs.nodes[n.id], fs.byHandle[n.handle] = n, n
 		fs.stack.Remember(n.handle)
 	}
-	n.lookups++
+	if n.lookups++; attr.IsDir() {
+		fs.place(n, parent.name(name))
+	} else {
+		delete(fs.dirsByName, parent.name(name))
+	}
 	fs.mu.Unlock()
 	if attr.IsDir() {
 		ino := parent.lastTold().Ino
+		n.forgive(caller)
 		n.mu.Lock()
 		n.parentIno = ino
 		n.mu.Unlock()
 	}
+	if err := fs.describe(caller, n, attr, &out.Attr); err != nil {
+		fs.Forget(n.id, 1)
+		return nil, err
+	}
 	out.NodeId = n.id
 	out.SetAttrTimeout(n.attrTime())
-	fs.describe(n, attr, &out.Attr)
-	return n
+	return n, nil
 }
 
 func (fs *fileSystem) Forget(id, lookups uint64) {
+	n := fs.unreference(id, lookups)
+	if n == nil {
+		return
+	}
+	fs.stack.Forget(n.handle)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.untrack != nil {
+		n.untrack()
+	}
+}
+
+// unreference takes references from a node, and returns it if they were its last.
+func (fs *fileSystem) unreference(id, lookups uint64) *node {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	if n := fs.nodes[id]; n != nil && id != fuse.FUSE_ROOT_ID {
-		if n.lookups -= lookups; n.lookups == 0 {
-			delete(fs.nodes, id)
-			delete(fs.byHandle, n.handle)
-			fs.stack.Forget(n.handle)
-		}
+	n := fs.nodes[id]
+	if n == nil || id == fuse.FUSE_ROOT_ID {
+		return nil
 	}
+	if n.lookups -= lookups; n.lookups > 0 {
+		return nil
+	}
+	delete(fs.nodes, id)
+	delete(fs.byHandle, n.handle)
+	fs.unplace(n)
+	return n
 }
 
 func (n *node) lastTold() fuse.Attr {
@@ -158,16 +192,16 @@ func (n *node) lastTold() fuse.Attr {
 	return n.told
 }
 
-// describe fills in a reply's attributes. It may notify the kernel.
-func (fs *fileSystem) describe(n *node, attr *zoidfs.Attr, out *fuse.Attr) {
+// describe fills in a reply's attributes. It may notify the kernel, and fails only if the caller is
+// killed while that waits.
+func (fs *fileSystem) describe(caller *fuse.Caller, n *node, attr *zoidfs.Attr, out *fuse.Attr) error {
 	if attr.IsRegular() {
-		if changes := fs.stack.Changes(n.handle); changes > n.pagesNow().changes {
-			fs.dropOldPages(n, attr)
-			n.withPages(func(p *pageState) { p.changes = max(p.changes, changes) })
+		if err := fs.preparePages(caller, n, attr); err != nil {
+			return err
 		}
-		fs.allowSize(n, attr.Size)
 	}
 	fs.tell(n, attr, out)
+	return nil
 }
 
 func (fs *fileSystem) tell(n *node, attr *zoidfs.Attr, out *fuse.Attr) {
@@ -188,43 +222,17 @@ func (fs *fileSystem) status(call string, id uint64, err error) fuse.Status {
 	if errno == syscall.EIO || errno == syscall.ETIMEDOUT || errno == syscall.EPROTO {
 		fs.stack.Logger().Error("a call failed", "call", call, "path", fs.stack.Path(fs.node(id).handle), "cause", err)
 	}
+	if (errno == syscall.EACCES || errno == syscall.EPERM) && err.Error() != errno.Error() && fs.mayWarn() {
+		fs.stack.Logger().Warn("the I/O node refused a call", "call", call, "path", fs.stack.Path(fs.node(id).handle), "cause", err)
+	}
 	if errno == syscall.ENOSYS { // the kernel would never make the call again
 		errno = syscall.EOPNOTSUPP
 	}
 	return fuse.Status(errno)
 }
 
-// An interrupt is the context of a request, which ends when its caller gets a
-// signal.
-type interrupt <-chan struct{}
-
-func (i interrupt) Done() <-chan struct{}     { return i }
-func (interrupt) Deadline() (time.Time, bool) { return time.Time{}, false }
-func (interrupt) Value(any) any               { return nil }
-
-func (i interrupt) Err() error {
-	select {
-	case <-i:
-		return context.Canceled
-	default:
-		return nil
-	}
-}
-
-// patiently runs a call that can be repeated. Programs do not expect EINTR from a
-// file, so only a signal that kills the caller ends it.
-func patiently(cancel <-chan struct{}, caller *fuse.Caller, do func(context.Context) error) error {
-	err := do(interrupt(cancel))
-	if errors.Is(err, context.Canceled) && !isDying(caller.Pid) {
-		return do(context.Background())
-	}
-	return err
-}
-
-// isDying reports whether SIGKILL is pending for a thread, which is how the
-// kernel carries out any fatal signal.
-func isDying(tid uint32) bool {
-	var pending uint64
-	_, err := fmt.Sscanf(string(statusField(tid, "SigPnd")), "%x", &pending)
-	return err == nil && pending&(1<<(syscall.SIGKILL-1)) != 0
+// mayWarn lets one refusal a minute into the log, since a program may meet thousands.
+func (fs *fileSystem) mayWarn() bool {
+	last := fs.warnedAt.Load()
+	return (last == nil || time.Since(*last) > time.Minute) && fs.warnedAt.CompareAndSwap(last, new(time.Now()))
 }

@@ -73,9 +73,13 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 	m := &Mount{dir: path, fs: newFileSystem(s, &root), done: make(chan struct{})}
 	m.fs.strict = opts.Strict
 	s.Reserve()
+	options := []string{"default_permissions"}
+	if s.IsReadOnly(ctx) { // so that access(2), statvfs(3) and the mount table say so
+		options = append(options, "ro")
+	}
 	server, err := fuse.NewServer(m.fs, path, &fuse.MountOptions{
 		Name: fsName, FsName: cmp.Or(opts.Source, fsName), AllowOther: opts.AllowOther, DirectMount: os.Geteuid() == 0,
-		Options:  []string{"default_permissions"},
+		Options:  options,
 		MaxWrite: zoidfs.MaxAppend, MaxBackground: 128,
 		EnableLocks: true, DisableXAttrs: true, DisableSplice: true,
 		DisableReadDirPlus: true, // the kernel would not keep the names

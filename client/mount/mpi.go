@@ -70,7 +70,9 @@ func (f *openFile) beStrict() {
 
 // attrTime returns how long the kernel may trust n's attributes.
 func (n *node) attrTime() time.Duration {
-	if n.strict.Load() || n.doubters.Load() > 0 {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.strict.Load() || n.doubters.Load() > 0 || len(n.debtors) > 0 {
 		return 0
 	}
 	return attrTime

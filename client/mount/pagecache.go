@@ -34,6 +34,7 @@ const (
 type pageState struct {
 	paged     int  // open files that read through them
 	mappers   int  // open files that can dirty them
+	closed    int  // those of them of which a descriptor has been closed
 	appenders int  // open files with O_APPEND
 	exist     bool // the kernel has read or written one
 
@@ -54,6 +55,9 @@ func (p *pageState) count(f *openFile, delta int) {
 	}
 	if f.flags&syscall.O_ACCMODE == syscall.O_RDWR {
 		p.mappers += delta
+	}
+	if f.closed.Load() {
+		p.closed += delta
 	}
 	if f.flags&syscall.O_APPEND != 0 {
 		p.appenders += delta
@@ -103,6 +107,34 @@ func (fs *fileSystem) choosePaging(f *openFile, attr *zoidfs.Attr) (flags uint32
 		fs.kernel.dropAttributes(n)
 	}
 	return flags
+}
+
+// withPagesOf runs work that may notify the kernel of n's pages. That can wait for another process's
+// read, and so for the I/O node, which must not keep the caller from being killed.
+func (fs *fileSystem) withPagesOf(caller *fuse.Caller, n *node, work func()) error {
+	if !n.pagesNow().exist {
+		work()
+		return nil
+	}
+	return fs.await(caller.Pid, task{do: func(context.Context) error {
+		work()
+		return nil
+	}})
+}
+
+// preparePages makes it safe to tell the kernel a regular file's attributes.
+func (fs *fileSystem) preparePages(caller *fuse.Caller, n *node, attr *zoidfs.Attr) error {
+	p, changes := n.pagesNow(), fs.stack.Changes(n.handle)
+	if p.sized && p.size == attr.Size && changes <= p.changes {
+		return nil
+	}
+	return fs.withPagesOf(caller, n, func() {
+		if changes > p.changes {
+			fs.dropOldPages(n, attr)
+			n.withPages(func(p *pageState) { p.changes = max(p.changes, changes) })
+		}
+		fs.allowSize(n, attr.Size)
+	})
 }
 
 // allowSize makes it safe to tell the kernel a size.
@@ -215,6 +247,33 @@ func (f *openFile) writePages(pages []byte, offset int64) error {
 	}
 	f.node.unclaimed.Store(true) // the kernel has picked f from all that could map them
 	return f.WriteAt(context.Background(), pages, offset)
+}
+
+// noteClose follows the close of one of f's descriptors, which may have been the last.
+func (f *openFile) noteClose() {
+	if f.flags&syscall.O_ACCMODE == syscall.O_RDWR && !f.closed.Swap(true) {
+		f.node.withPages(func(p *pageState) { p.closed++ })
+	}
+}
+
+// commitPages follows writePages. A mapping outlives its descriptors, and then no close is left to
+// commit its pages. The kernel writes them at munmap or exit, and waits for that but not for the release.
+// So they are committed before their write is answered. Writes that come together share a commit.
+func (fs *fileSystem) commitPages(f *openFile) error {
+	if f.node.pagesNow().closed == 0 {
+		return nil
+	}
+	// The kernel names no caller. Whoever opened the file is the likeliest one to be waiting.
+	return fs.withGrace(f.opener, func(ctx context.Context) error {
+		err := f.Flush(ctx)
+		if err != nil {
+			f.Touch() // perhaps no program will hear of it, so the release must report it to the next drain
+		}
+		if ctx.Err() != nil {
+			return nil // the pages are in the cache, and the release commits them
+		}
+		return err
+	})
 }
 
 // bypassed follows a write at offset that went past the pages, which the kernel

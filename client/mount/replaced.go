@@ -14,48 +14,114 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// A file can be replaced between the kernel's lookup and its use. ESTALE then
-// makes the kernel start the system call again, but only once. So the second
-// time, the lookup holds on to what it finds.
+// A file can be replaced between the kernel's lookup and its use. ESTALE then makes the kernel start
+// the system call again, but only once. So the second time, the lookup holds on to what it finds, which
+// keeps the file if this node replaces it. If another node does, the call goes to its successor.
 
-// retryTime is how long a second try is expected to take.
-const retryTime = time.Second
+const (
+	// retryTime is how long a second try is expected to take.
+	retryTime = time.Second
+	// maxSuccessors bounds how often one call goes on to the next file at a name.
+	maxSuccessors = 100
+)
 
-// retries holds when each thread last got ESTALE.
-type retries struct {
-	mu    sync.Mutex
-	since map[uint32]time.Time
+// A retry is the second try of one thread's system call.
+type retry struct {
+	since  time.Time
+	opcode uint32 // of the request that got ESTALE
+
+	// These describe the latest file, other than a directory, that it has looked up.
+	found   uint64
+	at      zoidfs.Name
+	release func()
 }
 
-func (r *retries) expect(caller *fuse.Caller, err error) error {
+// retries holds the threads that have just got ESTALE.
+type retries struct {
+	mu      sync.Mutex
+	threads map[uint32]retry
+}
+
+// expect follows a request that names a file, and returns its error. After ESTALE a second try begins,
+// and after anything else it is over.
+func (r *retries) expect(in *fuse.InHeader, err error) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if last, ok := r.threads[in.Pid]; ok && (last.opcode == in.Opcode || in.Opcode == opOpen) {
+		if last.release != nil {
+			go last.release()
+		}
+		delete(r.threads, in.Pid)
+	}
 	if errors.Is(err, syscall.ESTALE) {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		maps.DeleteFunc(r.since, func(_ uint32, t time.Time) bool { return time.Since(t) > retryTime })
-		r.since[caller.Pid] = time.Now()
+		maps.DeleteFunc(r.threads, func(_ uint32, old retry) bool { return time.Since(old.since) > retryTime })
+		r.threads[in.Pid] = retry{since: time.Now(), opcode: in.Opcode}
 	}
 	return err
 }
 
-func (r *retries) includes(caller *fuse.Caller) bool {
+// opOpen is FUSE_OPEN. What a thread does to a file after opening it is not done by path.
+const opOpen = 14
+
+func (r *retries) of(caller *fuse.Caller) (retry, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	t, ok := r.since[caller.Pid]
-	return ok && time.Since(t) < retryTime
+	second, ok := r.threads[caller.Pid]
+	return second, ok && time.Since(second.since) < retryTime
 }
 
-// hold keeps a file usable for a while, even if this node replaces it, and returns
-// the target of a symbolic link.
-func (fs *fileSystem) hold(ctx context.Context, attr *zoidfs.Attr) (target string, err error) {
+// note records what a second try has found at a name.
+func (r *retries) note(caller *fuse.Caller, n *node, at zoidfs.Name, release func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if second, ok := r.threads[caller.Pid]; ok {
+		second.found, second.at, second.release = n.id, at, release
+		r.threads[caller.Pid] = second
+	}
+}
+
+// hold keeps a file usable, even if this node replaces it, until release is called or retryTime has
+// passed. For a symbolic link it returns the target instead.
+func (fs *fileSystem) hold(ctx context.Context, attr *zoidfs.Attr) (target string, release func(), err error) {
 	switch {
 	case attr.IsSymlink():
-		return fs.fs.Readlink(ctx, attr.Handle)
+		target, err = fs.fs.Readlink(ctx, attr.Handle)
 	case attr.IsRegular():
 		f, _, err := fs.stack.Open(ctx, attr.Handle, unix.O_PATH)
-		if err == nil {
-			time.AfterFunc(retryTime, f.Release)
+		if err != nil {
+			return "", nil, err
 		}
-		return "", err
+		release = sync.OnceFunc(f.Release)
+		time.AfterFunc(retryTime, release)
 	}
-	return "", nil
+	return target, release, err
+}
+
+// onFile runs a change of n. If that is the second try of a call by path, and n has been replaced again,
+// it runs the change on the file that now has the name, as if the kernel had looked a moment later.
+func (fs *fileSystem) onFile(ctx context.Context, in *fuse.InHeader, n *node, do func(zoidfs.Handle) error) error {
+	second, isSecond := fs.retries.of(&in.Caller)
+	err := fs.insist(n, func() error { return do(n.handle) })
+	if !isSecond || second.opcode != in.Opcode || second.found != n.id {
+		return err
+	}
+	for tries := 0; errors.Is(err, syscall.ESTALE) && tries < maxSuccessors; tries++ {
+		attrs, lookupErr := fs.fs.Lookup(ctx, second.at.Dir, second.at.Name)
+		if lookupErr != nil {
+			return lookupErr
+		}
+		// The kernel has checked the caller's permissions on n only.
+		next, checked := &attrs[0], n.lastTold()
+		alike := next.Mode == checked.Mode && next.UID == checked.Uid && next.GID == checked.Gid
+		if !alike && (!checked.IsRegular() || !isSurelyAllowed(in.Uid, next)) {
+			break
+		}
+		err = do(next.Handle)
+	}
+	return err
+}
+
+// isSurelyAllowed reports whether a user may read and write a file on which the kernel has checked nothing.
+func isSurelyAllowed(uid uint32, attr *zoidfs.Attr) bool {
+	return attr.IsRegular() && (uid == 0 || uid == attr.UID && attr.Mode&0o600 == 0o600)
 }

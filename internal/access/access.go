@@ -20,7 +20,7 @@ const Nobody = 65534
 // Squash returns u without root's ids.
 func Squash(u *zoidfs.User) (*zoidfs.User, error) {
 	if u.UID == 0 {
-		return &zoidfs.User{UID: Nobody, GID: Nobody}, nil
+		return squashedRoot, nil
 	}
 	squashed := &zoidfs.User{UID: u.UID, GID: u.GID, Groups: slices.DeleteFunc(slices.Clone(u.Groups), func(gid uint32) bool { return gid == 0 })}
 	if u.GID == 0 {
@@ -113,7 +113,7 @@ func (g *Guard) check(ctx context.Context, h zoidfs.Handle, may zoidfs.Check, no
 	if err == nil {
 		g.remember(h, u, may, changes)
 	}
-	return err
+	return explain(ctx, err)
 }
 
 // GetAttr implements [zoidfs.FS].
@@ -129,7 +129,7 @@ func (g *Guard) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check
 	} else if zoidfs.Errno(err) == syscall.EACCES {
 		g.revoke(h)
 	}
-	return attr, err
+	return attr, explain(ctx, err)
 }
 
 func (g *Guard) revoke(h zoidfs.Handle) {
@@ -144,7 +144,8 @@ func (g *Guard) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr
 	if set.Fields&(zoidfs.SetMode|zoidfs.SetUID|zoidfs.SetGID) != 0 {
 		defer g.revoke(h)
 	}
-	return g.FS.SetAttr(ctx, h, set)
+	attr, err := g.FS.SetAttr(ctx, h, set)
+	return attr, explain(ctx, err)
 }
 
 // Read implements [zoidfs.FS].
@@ -184,7 +185,8 @@ func (g *Guard) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, l
 	if err := g.check(ctx, dir, zoidfs.MayRead, false); err != nil {
 		return nil, false, err
 	}
-	return g.FS.ReadDir(ctx, dir, cookie, limit)
+	entries, end, err := g.FS.ReadDir(ctx, dir, cookie, limit)
+	return entries, end, explain(ctx, err)
 }
 
 // Evict implements [zoidfs.Evicter]. It shows nothing and loses nothing.

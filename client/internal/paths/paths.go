@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -111,10 +112,12 @@ func Place(ctx context.Context, s *stack.Stack, path string, noEntry error) (zoi
 	return zoidfs.Name{Dir: attr.Handle, Name: name}, err
 }
 
-// Again runs do, which resolves paths, once more if a file was replaced between
-// the lookup and its use.
+// Again runs do, which resolves paths, once more if a file was replaced between the lookup and its use.
+// A busy writer can win that race many times in a row. But a failure that takes long has another
+// cause, so only the first few tries are made whatever they cost.
 func Again(do func() error) (err error) {
-	for range 8 {
+	const fewTries, maxTries, patience = 8, 200, 2 * time.Second
+	for tries, began := 0, time.Now(); tries < fewTries || tries < maxTries && time.Since(began) < patience; tries++ {
 		if err = do(); !errors.Is(err, syscall.ESTALE) {
 			break
 		}

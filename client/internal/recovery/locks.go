@@ -24,9 +24,9 @@ type lockedFile struct {
 	users int // guarded by FS.mu
 	unpin func()
 
-	// mu is held across calls to the node, so that the record below is what the
-	// node has.
-	mu      sync.Mutex
+	// busy holds a token across calls to the node, so that the record below is what the
+	// node has. It is a channel so that a caller can stop waiting for it.
+	busy    chan struct{}
 	locks   []zoidfs.Lock
 	session uint64 // that has them
 	lost    bool   // nothing may be written until they have been released
@@ -43,7 +43,7 @@ func (r *FS) enter(h zoidfs.Handle, create bool) *lockedFile {
 	defer r.mu.Unlock()
 	f := r.locked[h]
 	if f == nil && create {
-		f = new(lockedFile)
+		f = &lockedFile{busy: make(chan struct{}, 1)}
 		r.locked[h] = f
 	}
 	if f != nil {
@@ -100,8 +100,12 @@ func (r *FS) inSession(ctx context.Context, session uint64, h zoidfs.Handle, cal
 }
 
 func (r *FS) secure(ctx context.Context, h zoidfs.Handle, f *lockedFile) (uint64, error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
+	select {
+	case f.busy <- struct{}{}:
+		defer func() { <-f.busy }()
+	case <-ctx.Done():
+		return 0, ctx.Err()
+	}
 	err := r.reclaim(ctx, h, f)
 	if err == nil && f.lost {
 		err = ErrLockLost
@@ -110,7 +114,7 @@ func (r *FS) secure(ctx context.Context, h zoidfs.Handle, f *lockedFile) (uint64
 }
 
 // reclaim brings f into the present session, or marks it lost. The caller holds
-// f.mu.
+// f.busy.
 func (r *FS) reclaim(ctx context.Context, h zoidfs.Handle, f *lockedFile) error {
 	for session := r.Session(); session != f.session; session = r.Session() {
 		done, err := true, error(nil)
@@ -174,8 +178,8 @@ func (r *FS) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (confl
 	}
 	f := r.enter(h, true)
 	defer r.leave(h, f)
-	f.mu.Lock()
-	defer f.mu.Unlock()
+	f.busy <- struct{}{}
+	defer func() { <-f.busy }()
 	taking := lock.Type != zoidfs.Unlock
 	holder := slices.ContainsFunc(f.locks, func(l zoidfs.Lock) bool { return sameHolder(l, lock) })
 	for done := false; !done; {

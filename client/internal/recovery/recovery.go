@@ -43,7 +43,7 @@ type pin struct {
 	reader, writer *zoidfs.User
 
 	searching chan struct{} // closed when the search ends
-	missingIn uint64        // the session in which a search was in vain
+	missing   vainSearch    // the latest
 }
 
 var _ zoidfs.Pinner = (*FS)(nil)

@@ -19,10 +19,30 @@ type effort uint8
 
 const (
 	ifPinned effort = iota
-	nearby          // it is a directory in use, perhaps somebody's working one
+	nearby          // it is a directory, which may have been removed a moment ago
 	always          // it is a directory above a pinned file
 	never           // a search is under way, and could end up waiting for itself
 )
+
+type noSearchKey struct{}
+
+// WithoutSearch returns a context whose calls do not search for h if it is not where it was last seen.
+func WithoutSearch(ctx context.Context, h zoidfs.Handle) context.Context {
+	return context.WithValue(ctx, noSearchKey{}, h)
+}
+
+// A vainSearch says when and for whom a search found nothing. Another user may be allowed to see more.
+type vainSearch struct {
+	session uint64
+	uid     uint32
+}
+
+func (r *FS) searchFor(ctx context.Context) vainSearch {
+	if u := zoidfs.UserOf(ctx); u != nil {
+		return vainSearch{r.Session(), u.UID}
+	}
+	return vainSearch{session: r.Session()}
+}
 
 // relocate makes the node know h again, by looking the file up and checking that
 // it is the same.
@@ -35,8 +55,10 @@ func (r *FS) relocate(ctx context.Context, h zoidfs.Handle, search effort) error
 	}
 	r.mu.Lock()
 	p := r.pins[h]
-	if p != nil && search != never {
-		if search = always; p.missingIn == r.Session() {
+	if ctx.Value(noSearchKey{}) == h {
+		search = never
+	} else if p != nil && search != never {
+		if search = always; p.missing == r.searchFor(ctx) {
 			search = never
 		}
 	}
@@ -95,13 +117,13 @@ func (r *FS) searchOnce(ctx context.Context, h, near zoidfs.Handle, p *pin) erro
 	p.searching = make(chan struct{})
 	r.mu.Unlock()
 
-	session := r.Session()
+	attempt := r.searchFor(ctx)
 	err := r.search(ctx, h, near, maxSearch)
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if errors.Is(err, errGone) {
-		p.missingIn = session
+		p.missing = attempt
 	}
 	close(p.searching)
 	p.searching = nil

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/client/internal/recovery"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -31,7 +32,7 @@ type File struct {
 	doubts, answered atomic.Uint64 // calls of Doubt, and those that a revalidation has followed
 
 	locked  atomic.Bool               // a lock has been taken through it
-	flushed atomic.Pointer[time.Time] // the latest Flush since then
+	flushed atomic.Pointer[time.Time] // the latest Flush, unless it is known not to have been the last close
 
 	mu       sync.Mutex
 	unstable zoidfs.Span
@@ -56,9 +57,13 @@ func Access(flags int) (check zoidfs.Check) {
 // Open opens a file that exists, with the flags of open(2), and returns fresh
 // attributes.
 func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zoidfs.Attr, error) {
-	f, err := s.newFile(ctx, h)
+	f := s.newFile(h)
+	wasOpen, err := s.register(ctx, f, flags&unix.O_PATH == 0)
 	if err != nil {
 		return nil, zoidfs.Attr{}, err
+	}
+	if !wasOpen { // the caller has just found it by name, and looking again costs less than a search
+		ctx = recovery.WithoutSearch(ctx, h)
 	}
 	attr, err := s.fs.GetAttr(ctx, h, Access(flags)|zoidfs.Revalidate)
 	if err == nil && attr.Nlink == 0 && !attr.IsDir() {
@@ -80,7 +85,8 @@ func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zo
 
 // Adopt opens a file that the caller has just created.
 func (s *Stack) Adopt(ctx context.Context, h zoidfs.Handle) (*File, error) {
-	f, err := s.newFile(ctx, h)
+	f := s.newFile(h)
+	_, err := s.register(ctx, f, true)
 	if err == nil {
 		f.entrust(ctx, zoidfs.MayRead|zoidfs.MayWrite, nil)
 		f.opened.history.created()
@@ -96,9 +102,8 @@ func (f *File) entrust(ctx context.Context, may zoidfs.Check, owner *uint32) {
 	}
 }
 
-func (s *Stack) newFile(ctx context.Context, h zoidfs.Handle) (*File, error) {
-	f := &File{stack: s, handle: h, reader: s.readers.Add(1), committing: make(chan struct{}, 1)}
-	return f, s.register(ctx, f)
+func (s *Stack) newFile(h zoidfs.Handle) *File {
+	return &File{stack: s, handle: h, reader: s.readers.Add(1), committing: make(chan struct{}, 1)}
 }
 
 // Handle returns the file's handle.
@@ -280,8 +285,8 @@ func (f *File) commit(ctx context.Context, asked bool) error {
 // behind. It may be called many times, and keeps returning a failure, since
 // the first to close may be a child process that does not look.
 func (f *File) Flush(ctx context.Context) error {
+	defer func() { f.flushed.Store(new(time.Now())) }()
 	if f.locked.Load() { // whoever takes a lock next must not find it held for the sake of a commit
-		defer func() { f.flushed.Store(new(time.Now())) }()
 		return cmp.Or(f.checkLocks(ctx), f.secure(ctx))
 	}
 	if !f.stack.closeBehind {
@@ -300,10 +305,11 @@ func (f *File) Release() {
 	// A drain that is committing it now may yet give up.
 	behind := f.changed || len(f.committing) > 0 || f.failure != nil && s.closeBehind
 	f.mu.Unlock()
-	if f.releaseLocks(); !behind {
+	if f.ReleaseLocks(); !behind {
 		s.unregister(f)
 		return
 	}
+	f.flushed.Store(nil) // nobody should wait for a commit that may take long
 	s.behindSlots <- struct{}{}
 	done := make(chan struct{})
 	s.mu.Lock()

@@ -17,8 +17,8 @@ const (
 
 	// The kernel reports the last close of a file only after close has returned,
 	// so a lock can outlive its holder by a moment. A flock that must not wait
-	// does so all the same for closePatience, and so does any lock after a holder
-	// on this node has closed a descriptor.
+	// does so all the same for closePatience, and so does any lock whose rival
+	// may be closing; see mayBeClosing.
 	closePatience = 100 * time.Millisecond
 )
 
@@ -37,7 +37,26 @@ func (f *File) checkLocks(ctx context.Context) error {
 // TestLock returns a lock that is in the way of lock, or one of type Unlock.
 func (f *File) TestLock(ctx context.Context, lock zoidfs.Lock) (zoidfs.Lock, error) {
 	lock.Test = true
-	return f.stack.fs.Lock(ctx, f.handle, lock)
+	began := time.Now()
+	for pause := firstPoll; ; pause = min(2*pause, lastPoll) {
+		conflict, err := f.stack.fs.Lock(ctx, f.handle, lock)
+		if err != nil || conflict.Type == zoidfs.Unlock || !f.mayBeClosing(conflict) || time.Since(began) > closePatience {
+			return conflict, err
+		}
+		time.Sleep(pause)
+	}
+}
+
+// mayBeClosing reports whether the holder of a lock may have closed the file and be about to let go. On this
+// node that is known. On another it is assumed of a lock on the whole file, which programs do leave to the
+// close. Those that lock ranges, as databases do, expect to be refused at once.
+func (f *File) mayBeClosing(rival zoidfs.Lock) bool {
+	f.stack.mu.Lock()
+	defer f.stack.mu.Unlock()
+	if len(f.opened.holders) == 0 {
+		return rival.Offset == 0 && (rival.Length == 0 || rival.Length >= zoidfs.MaxSize)
+	}
+	return slices.ContainsFunc(slices.Collect(maps.Values(f.opened.holders)), (*File).wasJustFlushed)
 }
 
 // Lock takes or releases a lock. If another is in the way it waits, or else fails
@@ -73,22 +92,20 @@ func (f *File) Lock(ctx context.Context, lock zoidfs.Lock, wait bool) error {
 	}
 }
 
-// try asks once. If it is refused, closing says whether a holder here may be about
+// try asks once. If it is refused, closing says whether the holder may be about
 // to let go.
 func (f *File) try(ctx context.Context, lock zoidfs.Lock) (granted, closing bool, err error) {
 	o := f.opened
 	o.locking.Lock()
 	defer o.locking.Unlock()
 	conflict, err := f.stack.fs.Lock(ctx, f.handle, lock)
+	if err != nil || conflict.Type != zoidfs.Unlock {
+		return false, f.mayBeClosing(conflict), err
+	}
 	f.stack.mu.Lock()
 	defer f.stack.mu.Unlock()
-	if err != nil || conflict.Type != zoidfs.Unlock {
-		for _, through := range o.holders {
-			closing = closing || through.wasJustFlushed()
-		}
-		return false, closing, err
-	}
 	f.locked.Store(true)
+	f.flushed.Store(nil) // it is still open
 	if o.holders == nil {
 		o.holders = map[holder]*File{}
 	}
@@ -135,9 +152,9 @@ func (f *File) unlock(lock zoidfs.Lock, onlyOwn bool) error {
 	return cmp.Or(err, stored)
 }
 
-// releaseLocks releases the locks that belong to the opening itself: those of
-// flock, and open file description locks.
-func (f *File) releaseLocks() {
+// ReleaseLocks releases the locks that belong to the opening itself: those of
+// flock, and open file description locks. Release does that too.
+func (f *File) ReleaseLocks() {
 	if !f.locked.Load() {
 		return
 	}

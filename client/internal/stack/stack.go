@@ -14,6 +14,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/iofwd/iofwd/client/internal/recovery"
 	"github.com/iofwd/iofwd/forward"
@@ -113,6 +114,21 @@ func (s *Stack) Remember(h zoidfs.Handle) { s.recovery.Names.Pin(h) }
 
 // Forget undoes one Remember.
 func (s *Stack) Forget(h zoidfs.Handle) { s.recovery.Names.Unpin(h) }
+
+// Track keeps h usable even if another client moves the file, until untrack is called. The file is
+// then searched for, as an open one is.
+func (s *Stack) Track(h zoidfs.Handle) (untrack func()) {
+	untrack, _ = s.recovery.Pin(context.Background(), h) // never fails
+	return untrack
+}
+
+// IsReadOnly reports whether the I/O node refuses to change any file. Such a node refuses the right to
+// write before it looks at the handle, so the question names no file. The exported directory would not
+// do, since it may be read-only and have writable file systems mounted in it.
+func (s *Stack) IsReadOnly(ctx context.Context) bool {
+	_, err := s.recovery.Client.GetAttr(ctx, zoidfs.Handle{1}, zoidfs.MayWrite)
+	return errors.Is(err, syscall.EROFS)
+}
 
 // Key returns the secret that the stack proves.
 func (s *Stack) Key() []byte { return s.key }

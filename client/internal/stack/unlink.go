@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/iofwd/iofwd/client/internal/recovery"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -22,7 +23,7 @@ const hiddenPrefix = ".iofwd-unlinked-"
 // opened is the state of a file that is open, or is losing a name.
 type opened struct {
 	files   map[*File]struct{}
-	unpin   func()           // nil until it has been opened
+	unpin   func()           // nil until it has been opened for more than its path
 	hidden  *zoidfs.Name     // its name in hiding, if it has one
 	hider   *zoidfs.User     // who gave it that, and so may take it away
 	holders map[holder]*File // of locks, and the file through which each last took one
@@ -129,18 +130,20 @@ func (s *Stack) hiddenIn(match func(dir zoidfs.Handle) bool) map[zoidfs.Handle]h
 	return names
 }
 
-func (s *Stack) register(ctx context.Context, f *File) error {
+// register counts f among the openings of its file, and with track has the file searched for if it moves.
+// It reports whether that was so already.
+func (s *Stack) register(ctx context.Context, f *File, track bool) (tracked bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	o, err := s.seize(ctx, f.handle)
 	if err != nil {
-		return err
+		return false, err
 	}
-	if o.unpin == nil {
-		o.unpin, _ = s.recovery.Pin(ctx, f.handle) // never fails
+	if tracked = o.unpin != nil; track && !tracked {
+		o.unpin = s.Track(f.handle)
 	}
 	o.files[f], f.opened = struct{}{}, o
-	return nil
+	return tracked, nil
 }
 
 func (s *Stack) unregister(f *File) {
@@ -172,6 +175,7 @@ func (s *Stack) Remove(ctx context.Context, at zoidfs.Name, dir bool) error {
 	if dir && victim.IsDir() {
 		s.evacuate(ctx, victim.Handle, at.Dir)
 	}
+	s.awaitRelease(victim.Handle)
 	ctx = recovery.WithSubject(ctx, victim)
 	return s.alter(ctx, victim.Handle, func(open bool, hidden *zoidfs.Name) (*zoidfs.Name, error) {
 		if open && hidden == nil && !dir && victim.IsRegular() {
@@ -186,8 +190,10 @@ func (s *Stack) Remove(ctx context.Context, at zoidfs.Name, dir bool) error {
 			}
 			hidden = nil
 		}
-		_, err := s.fs.Remove(ctx, at, dir)
-		return hidden, err
+		return hidden, s.onceEmpty(ctx, victim, func() error {
+			_, err := s.fs.Remove(ctx, at, dir)
+			return err
+		})
 	})
 }
 
@@ -226,9 +232,10 @@ func (s *Stack) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.R
 	if victim.IsDir() {
 		s.evacuate(ctx, victim.Handle, to.Dir)
 	}
+	s.awaitRelease(victim.Handle)
 	return s.alter(ctx, victim.Handle, func(open bool, hidden *zoidfs.Name) (*zoidfs.Name, error) {
 		if !open || hidden != nil || !victim.IsRegular() {
-			return hidden, rename()
+			return hidden, s.onceEmpty(ctx, victim, rename)
 		}
 		// A link leaves no moment without a file at the name. Where the back
 		// end has no links, keeping that promise costs the open file.
@@ -240,7 +247,8 @@ func (s *Stack) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.R
 	})
 }
 
-// ReadDir is [zoidfs.FS.ReadDir] without the files that this client has hidden.
+// ReadDir is [zoidfs.FS.ReadDir] without the files that this client has hidden, and those that
+// another has hidden and just closed.
 func (s *Stack) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) ([]zoidfs.DirEntry, bool, error) {
 	for {
 		entries, end, err := s.fs.ReadDir(ctx, dir, cookie, limit)
@@ -248,8 +256,9 @@ func (s *Stack) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, l
 			return nil, end, err
 		}
 		cookie = entries[len(entries)-1].Cookie
+		began := time.Now()
 		entries = slices.DeleteFunc(entries, func(e zoidfs.DirEntry) bool {
-			return strings.HasPrefix(e.Name, hiddenPrefix) && s.isHidden(e.Attr.Handle)
+			return strings.HasPrefix(e.Name, hiddenPrefix) && (s.isHidden(e.Attr.Handle) || s.vanishes(ctx, zoidfs.Name{Dir: dir, Name: e.Name}, began))
 		})
 		if len(entries) > 0 || end {
 			return entries, end, nil
