@@ -6,20 +6,27 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// LastWrite returns the latest time that writes through this cache can have given a file, here or
-// below. A later time in the file's attributes comes from another writer. The result is the present
-// while a write-back is not yet stable, and the zero time if the cache remembers no write.
-func (c *Cache) LastWrite(h zoidfs.Handle) time.Time {
+// LastWrite returns when writes through this cache can last have changed a file's attributes, here
+// or below. It gives that moment by this machine's clock, and as a time that a file could have: a later
+// one in the attributes comes from another writer. The moment is the present while a write-back is not
+// yet stable. Both results are zero if the cache remembers no write.
+func (c *Cache) LastWrite(h zoidfs.Handle) (here, below time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	f, now := c.files[h], time.Now()
+	f := c.files[h]
 	switch {
-	case f == nil:
-		return time.Time{}
+	case f == nil || f.ownTime.IsZero():
+		return time.Time{}, time.Time{}
 	case f.flights > 0 || !f.pending.Empty() || f.syncing && len(f.held) > 0:
-		return now
-	case f.settledAt <= c.momentOf(f.ownTime):
-		return f.ownTime
+		here = time.Now()
+	case f.settledAt > c.momentOf(f.ownTime):
+		here = c.born.Add(time.Duration(f.settledAt))
+	default:
+		here = f.ownTime
 	}
-	return now.Add(time.Duration(f.settledAt) - now.Sub(c.born))
+	age := time.Since(here)
+	if below = c.timeBelow().Add(-age); f.modified.After(below) {
+		below = f.modified
+	}
+	return here, below
 }

@@ -31,17 +31,17 @@ func (s stamp) equal(t stamp) bool {
 	return s.size == t.size && s.mtime.Equal(t.mtime) && s.ctime.Equal(t.ctime)
 }
 
-// finalAt returns when no further change can get these times, given that they were seen at now. It
-// returns the zero time if that is so already.
-func (s stamp) finalAt(now time.Time) time.Time {
+// finalAt returns when no further change can get these times, which have just been seen. It returns the
+// zero time if that is so already.
+func (s stamp) finalAt(node zoidfs.Clock) time.Time {
 	tick, slack := fineTick, time.Duration(0)
 	if s.mtime.Nanosecond() == 0 && s.ctime.Nanosecond() == 0 {
 		tick, slack = wholeTick, clockSlack
 	}
-	if now.Sub(later(s.mtime, s.ctime)).Abs() > tick+slack {
+	if node.Now().Sub(later(s.mtime, s.ctime)).Abs() > tick+slack {
 		return time.Time{}
 	}
-	return now.Add(tick)
+	return time.Now().Add(tick)
 }
 
 func later(a, b time.Time) time.Time {
@@ -59,9 +59,10 @@ type history struct {
 	finalAt time.Time // if set, seen may stand for more than one change until then
 
 	// These describe this node's changes. The cache knows when it last wrote.
-	ownSize  int64     // they explain no larger size
-	changing int       // calls under way that change the file without going through the cache
-	ownTime  time.Time // when the latest of those ended
+	ownSize     int64     // they explain no larger size
+	changing    int       // calls under way that change the file without going through the cache
+	ownTime     time.Time // when the latest of those ended
+	ownNodeTime time.Time // the same by the I/O node's clock
 
 	// These are numbers from Stack.changes.
 	noticed     uint64 // the latest change by another node
@@ -101,7 +102,7 @@ func (s *Stack) notice(attr *zoidfs.Attr, asked time.Time, revalidated bool, bef
 	overtaken, now := past.noticed != before, stamp{attr.Size, attr.Mtime, attr.Ctime}
 	switch {
 	case !now.equal(past.seen) && !s.explains(past, attr, asked):
-		past.noticed, past.ownSize, past.finalAt = s.changes.Add(1), attr.Size, now.finalAt(time.Now())
+		past.noticed, past.ownSize, past.finalAt = s.changes.Add(1), attr.Size, now.finalAt(s.recovery)
 	case !past.finalAt.IsZero() && asked.After(past.finalAt):
 		past.noticed, past.finalAt = s.changes.Add(1), time.Time{}
 	}
@@ -116,22 +117,24 @@ func (s *Stack) notice(attr *zoidfs.Attr, asked time.Time, revalidated bool, bef
 // explains reports whether this node's own changes can have led from the attributes that were last
 // seen to attr. The caller holds past.mu.
 func (s *Stack) explains(past *history, attr *zoidfs.Attr, asked time.Time) bool {
-	own := past.ownTime
+	// When is by this machine's clock, and latest by the I/O node's, which the file's times come from.
+	when, latest := past.ownTime, past.ownNodeTime
 	if past.changing > 0 {
-		own = time.Now()
+		when, latest = time.Now(), s.recovery.Now()
 	} else if s.cache != nil {
-		own = later(own, s.cache.LastWrite(attr.Handle))
+		here, below := s.cache.LastWrite(attr.Handle)
+		when, latest = later(when, here), later(latest, below)
 	}
-	lately := !own.Before(past.askedAt) || own.After(asked) // answers can come out of order
-	return lately && attr.Size <= past.ownSize && !later(attr.Mtime, attr.Ctime).After(own)
+	lately := !when.Before(past.askedAt) || when.After(asked) // answers can come out of order
+	return lately && attr.Size <= past.ownSize && !later(attr.Mtime, attr.Ctime).After(latest)
 }
 
 // created notes that this node has just made the file.
-func (past *history) created() {
+func (past *history) created(node zoidfs.Clock) {
 	past.mu.Lock()
 	defer past.mu.Unlock()
 	past.askedAt = time.Now()
-	past.ownTime = past.askedAt
+	past.ownTime, past.ownNodeTime = past.askedAt, node.Now()
 }
 
 // extend notes that this node is about to write up to end.
@@ -143,7 +146,7 @@ func (past *history) extend(end int64) {
 
 // change runs a call that changes the file at once, and may make it longer by growth. A nil history
 // is that of a file that is not open.
-func (past *history) change(growth int64, call func()) {
+func (past *history) change(node zoidfs.Clock, growth int64, call func()) {
 	if past == nil {
 		call()
 		return
@@ -156,7 +159,7 @@ func (past *history) change(growth int64, call func()) {
 	past.mu.Lock()
 	defer past.mu.Unlock()
 	past.changing--
-	past.ownTime = time.Now()
+	past.ownTime, past.ownNodeTime = time.Now(), node.Now()
 }
 
 // resized notes that this node has set the size, so that a larger one is another node's doing.

@@ -89,7 +89,7 @@ func (s *Stack) Adopt(ctx context.Context, h zoidfs.Handle) (*File, error) {
 	_, err := s.register(ctx, f, true)
 	if err == nil {
 		f.entrust(ctx, zoidfs.MayRead|zoidfs.MayWrite, nil)
-		f.opened.history.created()
+		f.opened.history.created(s.recovery)
 	}
 	return f, err
 }

@@ -68,7 +68,7 @@ func (o observer) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAt
 
 // Append implements [zoidfs.FS].
 func (o observer) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offset int64, err error) {
-	o.stack.historyOf(h).change(int64(len(data)), func() { offset, err = o.FS.Append(ctx, h, data) })
+	o.stack.historyOf(h).change(o.stack.recovery, int64(len(data)), func() { offset, err = o.FS.Append(ctx, h, data) })
 	return offset, err
 }
 
@@ -79,7 +79,7 @@ func (o observer) Resize(ctx context.Context, h zoidfs.Handle, size int64) (err 
 		return o.FS.Resize(ctx, h, size)
 	}
 	past.extend(size)
-	past.change(0, func() { err = o.FS.Resize(ctx, h, size) })
+	past.change(o.stack.recovery, 0, func() { err = o.FS.Resize(ctx, h, size) })
 	if err == nil {
 		past.resized(size)
 	}
