@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -12,6 +11,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/locklist"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -143,7 +143,7 @@ func (r *FS) retake(ctx context.Context, h zoidfs.Handle, f *lockedFile) error {
 		}
 	}
 	// Others may rightly change what lies outside our locks.
-	covers := func(l zoidfs.Lock) bool { return l.Offset == 0 && end(l) >= f.before.Size }
+	covers := func(l zoidfs.Lock) bool { return l.Offset == 0 && locklist.End(l) >= f.before.Size }
 	if f.changed.Load() || !slices.ContainsFunc(f.locks, covers) {
 		return nil
 	}
@@ -181,7 +181,7 @@ func (r *FS) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (confl
 	f.busy <- struct{}{}
 	defer func() { <-f.busy }()
 	taking := lock.Type != zoidfs.Unlock
-	holder := slices.ContainsFunc(f.locks, func(l zoidfs.Lock) bool { return sameHolder(l, lock) })
+	holder := slices.ContainsFunc(f.locks, func(l zoidfs.Lock) bool { return locklist.SameHolder(l, lock) })
 	for done := false; !done; {
 		if err = r.reclaim(ctx, h, f); err != nil {
 			break
@@ -234,7 +234,7 @@ func (r *FS) awaitGrace(ctx context.Context) error {
 // record applies a lock that the node has granted.
 func (r *FS) record(h zoidfs.Handle, f *lockedFile, lock zoidfs.Lock) {
 	had := len(f.locks) > 0
-	f.locks = apply(f.locks, lock)
+	f.locks = locklist.Apply(f.locks, lock)
 	switch has := len(f.locks) > 0; {
 	case has && !had:
 		r.enter(h, false)
@@ -244,43 +244,4 @@ func (r *FS) record(h zoidfs.Handle, f *lockedFile, lock zoidfs.Lock) {
 		f.unpin()
 		r.leave(h, f)
 	}
-}
-
-func sameHolder(a, b zoidfs.Lock) bool { return a.Owner == b.Owner && a.Flock == b.Flock }
-
-func end(l zoidfs.Lock) int64 {
-	if l.Length == 0 || l.Length > math.MaxInt64-l.Offset {
-		return math.MaxInt64
-	}
-	return l.Offset + l.Length
-}
-
-func between(l zoidfs.Lock, from, to int64) zoidfs.Lock {
-	if l.Offset, l.Length = from, to-from; to == math.MaxInt64 {
-		l.Length = 0
-	}
-	return l
-}
-
-// apply returns locks as they are after next, by the rules of fcntl.
-func apply(locks []zoidfs.Lock, next zoidfs.Lock) (after []zoidfs.Lock) {
-	for _, l := range locks {
-		switch {
-		case !sameHolder(l, next) || end(l) < next.Offset || end(next) < l.Offset:
-			after = append(after, l)
-		case l.Type == next.Type:
-			next = between(next, min(l.Offset, next.Offset), max(end(l), end(next)))
-		default:
-			if l.Offset < next.Offset {
-				after = append(after, between(l, l.Offset, next.Offset))
-			}
-			if end(next) < end(l) {
-				after = append(after, between(l, end(next), end(l)))
-			}
-		}
-	}
-	if next.Type != zoidfs.Unlock {
-		after = append(after, next)
-	}
-	return after
 }

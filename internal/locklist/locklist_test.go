@@ -1,4 +1,4 @@
-package recovery
+package locklist
 
 import (
 	"math/rand/v2"
@@ -14,13 +14,13 @@ func TestTheRecordOfLocksAgreesWithAByteMap(t *testing.T) {
 	var want [2][size]zoidfs.LockType
 	for step := range 5000 {
 		next := zoidfs.Lock{Type: zoidfs.LockType(rng.IntN(3)), Owner: rng.Uint64N(2), Offset: rng.Int64N(16), Length: rng.Int64N(7)}
-		locks = apply(locks, next)
-		for i := next.Offset; i < min(end(next), size); i++ {
+		locks = Apply(locks, next)
+		for i := next.Offset; i < min(End(next), size); i++ {
 			want[next.Owner][i] = next.Type
 		}
 		var got [2][size]zoidfs.LockType
 		for _, l := range locks {
-			for i := l.Offset; i < min(end(l), size); i++ {
+			for i := l.Offset; i < min(End(l), size); i++ {
 				got[l.Owner][i] += l.Type // an overlap would show
 			}
 		}
