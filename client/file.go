@@ -233,7 +233,7 @@ func (f *File) ReadDir(n int) ([]fs.DirEntry, error) {
 				continue
 			}
 			e := &l.page[0]
-			entries = append(entries, fs.FileInfoToDirEntry(f.client.info(e.Name, &e.Attr)))
+			entries = append(entries, f.entry(e))
 			l.page, l.cookie = l.page[1:], e.Cookie
 		}
 		return nil

@@ -2,7 +2,6 @@ package pvfs
 
 import (
 	"context"
-	"errors"
 	"io"
 	"time"
 
@@ -11,20 +10,18 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// appendLockByte is the byte that I/O nodes lock around an append. It lies past
-// every range that a client can lock.
-const appendLockByte = zoidfs.MaxSize + 1
-
-// append holds a lock from before it reads the size until the bytes are synced, since
-// most network file systems emulate O_APPEND from a cached size.
-func (b *Backend) append(ctx context.Context, h zoidfs.Handle, data []byte) (int64, error) {
+// Append implements [zoidfs.FS]. It holds a lock from before it reads the size until the bytes are
+// synced, since most network file systems emulate O_APPEND from a cached size.
+func (b *Backend) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offset int64, err error) {
 	if err := zoidfs.CheckAppend(data); err != nil {
 		return 0, err
 	}
-	d, err := b.acquire(h, forWrite)
+	u := zoidfs.UserOf(ctx)
+	d, err := b.acquireFor(u, h, forWrite)
 	if err != nil {
 		return 0, err
 	}
+	defer b.letRun(h)
 	defer b.release(d)
 	if !b.isLocal(d) {
 		select {
@@ -33,18 +30,41 @@ func (b *Backend) append(ctx context.Context, h zoidfs.Handle, data []byte) (int
 		case <-ctx.Done():
 			return 0, ctx.Err()
 		}
-		if err := lockForAppend(ctx, d.fd); err != nil {
+		var unlock func()
+		if ctx, unlock, err = b.lockForAppend(ctx, d); err != nil {
 			return 0, err
 		}
-		defer func() { _ = setLock(d.fd, unix.F_UNLCK, appendLockByte, 1) }() // closing d would release it too
+		defer unlock()
 	}
 	// A new descriptor has an offset of its own, and a fresh view of the size.
-	fd, err := b.openAsOwner(d, unix.O_WRONLY|unix.O_APPEND)
+	flags := unix.O_WRONLY | unix.O_APPEND
+	if b.kind.CachesSizes {
+		flags = unix.O_WRONLY
+	}
+	at, err := b.acquire(h, forPath)
 	if err != nil {
 		return 0, err
 	}
-	defer closeFD(fd)
-	offset, err := appendTo(ctx, fd, data)
+	defer b.release(at)
+	opener := b.openerOf(u, d)
+	fd, err := b.open(opener, at, flags)
+	if err != nil {
+		return 0, err
+	}
+	defer b.closeFile(h, parkedFD{fd, flags, uidOf(opener)})
+	var st unix.Statx_t
+	if err := b.statFile(fd, unix.AT_STATX_FORCE_SYNC, &st); err != nil || len(data) == 0 {
+		return int64(st.Size), err
+	}
+	if flags&unix.O_APPEND == 0 {
+		if _, err := unix.Seek(fd, int64(st.Size), io.SeekStart); err != nil {
+			return 0, err
+		}
+	}
+	err = b.as(u, func() (err error) {
+		offset, err = appendTo(ctx, fd, data)
+		return err
+	})
 	if err != nil {
 		return 0, err
 	}
@@ -52,10 +72,6 @@ func (b *Backend) append(ctx context.Context, h zoidfs.Handle, data []byte) (int
 }
 
 func appendTo(ctx context.Context, fd int, data []byte) (int64, error) {
-	var st unix.Statx_t
-	if err := statx(fd, unix.AT_STATX_FORCE_SYNC, &st); err != nil || len(data) == 0 {
-		return int64(st.Size), err
-	}
 	// A short write comes of a full disk or a quota, and the next says which.
 	for rest := data; len(rest) > 0; {
 		var n int
@@ -73,26 +89,6 @@ func appendTo(ctx context.Context, fd int, data []byte) (int64, error) {
 	}
 	end, err := unix.Seek(fd, 0, io.SeekCurrent)
 	return end - int64(len(data)), err
-}
-
-func lockForAppend(ctx context.Context, fd int) error {
-	for pause := 100 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
-		err := setLock(fd, unix.F_WRLCK, appendLockByte, 1)
-		switch {
-		case errors.Is(err, unix.ENOSYS), errors.Is(err, unix.EOPNOTSUPP):
-			return nil // without locks, O_APPEND is all there is
-		case !isConflict(err):
-			return err
-		}
-		// A write lock on the whole file, such as NFS makes of a flock, is most
-		// likely the appender's own, and keeps others out as well as ours would.
-		if other, err := testLock(fd, unix.F_WRLCK, appendLockByte, 1); err == nil && other.Type == unix.F_WRLCK && other.Start == 0 && other.Len == 0 {
-			return nil
-		}
-		if err := sleep(ctx, pause); err != nil {
-			return err
-		}
-	}
 }
 
 func sleep(ctx context.Context, d time.Duration) error {

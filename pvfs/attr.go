@@ -1,8 +1,10 @@
 package pvfs
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -31,7 +33,7 @@ func (b *Backend) stat(ctx context.Context, h zoidfs.Handle, check zoidfs.Check)
 		access |= unix.W_OK
 	}
 	if access != 0 && d.format != unix.S_IFLNK {
-		if err := d.allows(access); err != nil {
+		if err := b.allows(d, access); err != nil {
 			return zoidfs.Attr{}, err
 		}
 	}
@@ -40,7 +42,7 @@ func (b *Backend) stat(ctx context.Context, h zoidfs.Handle, check zoidfs.Check)
 
 // allows asks the kernel about this thread's user. Before Linux 5.8 only an open can do that: the
 // library's stand-in looks at the mode, and knows nothing of access control lists.
-func (d *descriptor) allows(access uint32) error {
+func (b *Backend) allows(d *descriptor, access uint32) error {
 	err := retry(func() error { return unix.Faccessat2(unix.AT_FDCWD, procPath(d.fd), access, unix.AT_EACCESS) })
 	if !errors.Is(err, unix.ENOSYS) && !errors.Is(err, unix.EPERM) { // which is how some sandboxes say it
 		return err
@@ -51,16 +53,18 @@ func (d *descriptor) allows(access uint32) error {
 	flags := map[uint32]int{unix.R_OK: unix.O_RDONLY, unix.W_OK: unix.O_WRONLY, unix.R_OK | unix.W_OK: unix.O_RDWR}[access]
 	fd, err := openat(unix.AT_FDCWD, procPath(d.fd), flags, 0)
 	if err == nil {
-		closeFD(fd)
+		b.closeFile(d.handle, parkedFD{fd, flags, uint32(os.Geteuid())})
 	}
 	return err
 }
 
 func (b *Backend) attr(d *descriptor, flags int) (zoidfs.Attr, error) {
 	var st unix.Statx_t
-	switch err := statx(d.fd, flags, &st); {
+	switch err := b.statFile(d.fd, flags, &st); {
 	case err == nil:
-		return b.attrOf(d.handle, &st), nil
+		attr := b.attrOf(d.handle, &st)
+		attr.Ino = cmp.Or(attr.Ino, st.Ino) // the root's handle holds none
+		return attr, nil
 	case errors.Is(err, unix.ENOENT): // removed through another client of the file system
 		return zoidfs.Attr{}, unix.ESTALE
 	default:
@@ -116,11 +120,25 @@ func (b *Backend) setTimes(ctx context.Context, d *descriptor, set zoidfs.SetAtt
 	if !b.isLocal(d) {
 		b.syncWrites(d.handle) // the file system's own write-back would move mtime
 	}
-	times := []unix.Timespec{
-		timespec(set.Fields&zoidfs.SetAtime != 0, set.Atime),
-		timespec(set.Fields&zoidfs.SetMtime != 0, set.Mtime),
+	atime, mtime := timespec(set.Fields&zoidfs.SetAtime != 0, set.Atime), timespec(set.Fields&zoidfs.SetMtime != 0, set.Mtime)
+	return mutate(ctx, func() error { return b.utimes(d.fd, atime, mtime) })
+}
+
+// utimes sets the times of the file that fd is open on.
+func (b *Backend) utimes(fd int, atime, mtime unix.Timespec) error {
+	times := []unix.Timespec{atime, mtime}
+	if b.kind.SetsBothTimes {
+		var st unix.Statx_t
+		if err := statx(fd, unix.AT_STATX_FORCE_SYNC, &st); err != nil {
+			return err
+		}
+		for i, present := range [...]unix.StatxTimestamp{st.Atime, st.Mtime} {
+			if times[i].Nsec == unix.UTIME_OMIT {
+				times[i] = timespec(true, timeOf(present))
+			}
+		}
 	}
-	return mutate(ctx, func() error { return unix.UtimesNanoAt(unix.AT_FDCWD, procPath(d.fd), times, 0) })
+	return retry(func() error { return unix.UtimesNanoAt(unix.AT_FDCWD, procPath(fd), times, 0) })
 }
 
 func timespec(selected bool, t time.Time) unix.Timespec {

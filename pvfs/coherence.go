@@ -2,8 +2,6 @@ package pvfs
 
 import (
 	"errors"
-	"fmt"
-	"os"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -17,35 +15,35 @@ import (
 // isLocal reports whether d is on a file system that only this kernel writes,
 // which needs no refreshing and keeps O_APPEND atomic by itself.
 func (b *Backend) isLocal(d *descriptor) bool {
-	switch b.rootFS {
-	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.TMPFS_MAGIC:
-		var st unix.Statx_t
-		return statx(d.fd, unix.AT_STATX_DONT_SYNC, &st) == nil && deviceOf(&st) == b.rootDev
-	}
-	return false
+	var st unix.Statx_t
+	return b.kind.Local && statx(d.fd, unix.AT_STATX_DONT_SYNC, &st) == nil && deviceOf(&st) == b.rootDev
 }
 
 // forReading says how data is read. On FUSE the kernel's pages can outlast an open,
 // and show zeros at the end of a file that is growing, so reads pass them by.
 func (b *Backend) forReading() purpose {
-	if b.opts.Direct || b.rootFS == unix.FUSE_SUPER_MAGIC {
+	if b.opts.Direct || b.kind.FUSE {
 		return forDirectRead
 	}
 	return forRead
 }
 
 // Caution returns what the administrator must see to before several I/O nodes share
-// this file system, if anything is known.
-func (b *Backend) Caution() string {
-	table, _ := os.ReadFile("/proc/self/mountinfo")
-	device := fmt.Sprintf("%d:%d", unix.Major(b.rootDev), unix.Minor(b.rootDev))
-	for line := range strings.Lines(string(table)) {
-		if fields := strings.Fields(line); len(fields) > 2 && fields[2] == device && strings.Contains(line, " - fuse.glusterfs ") {
-			return "GlusterFS shows old data after an open or a lock, unless the volume has performance.quick-read, " +
-				"performance.stat-prefetch and performance.open-behind off, and is mounted with entry-timeout=0"
-		}
+// this file system, one matter on each line, if anything is known.
+func (b *Backend) Caution() string { return strings.Join(b.kind.Warnings(), "\n") }
+
+// refreshName makes the next lookup of a name in dir ask the file server, if the file system's client
+// would answer it from memory. Otherwise a file that another node has made or replaced could stay hidden.
+func (b *Backend) refreshName(dir *descriptor, name string) {
+	if !b.kind.CachesNames || dir.format != unix.S_IFDIR {
+		return
 	}
-	return ""
+	// NFS drops a directory's names when it finds that the directory has changed.
+	_ = statx(dir.fd, unix.AT_STATX_FORCE_SYNC, new(unix.Statx_t))
+	// FUSE checks a name that is about to be made. Linking a directory is always refused, but only after that.
+	if b.kind.FUSE {
+		_ = retry(func() error { return unix.Linkat(dir.fd, ".", dir.fd, name, 0) })
+	}
 }
 
 // refresh opens a file anew, which is when most clients check what they have
@@ -61,22 +59,23 @@ func (b *Backend) refresh(h zoidfs.Handle) error {
 		return nil
 	}
 	b.syncWrites(h)
-	fd, err := b.reopen(d, b.forReading())
+	fd, err := b.reopen(nil, d, b.forReading())
+	if errors.Is(err, unix.EACCES) {
+		return nil // the descriptors that are open could not be replaced
+	}
 	// MooseFS never lets a file seem shorter than what was written through a
 	// descriptor that is still open.
 	b.evict(h, func(old *descriptor) bool {
-		switch old.purpose {
-		case forWrite, forDirectWrite:
+		if old.writes() {
 			return !old.unsynced() && (old.refs == 0 || old.refs == 1 && old == d)
-		default:
-			return old.purpose != forPath
 		}
+		return old.purpose != forPath
 	})
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ESTALE) {
 		return unix.ESTALE
 	}
 	if err == nil {
-		b.release(b.adopt(descriptorKey{h, b.forReading()}, fd, d.format))
+		b.release(b.adopt(&descriptor{descriptorKey: descriptorKey{h, b.forReading()}, fd: fd, format: d.format}))
 	}
 	return nil
 }

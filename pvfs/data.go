@@ -1,7 +1,6 @@
 package pvfs
 
 import (
-	"cmp"
 	"context"
 	"io"
 	"sync"
@@ -74,7 +73,7 @@ func writeRun(ctx context.Context, fd int, run zoidfs.Extent, bufs [][]byte) err
 	return err
 }
 
-func (b *Backend) begin(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO, p purpose) (*descriptor, error) {
+func (b *Backend) begin(ctx context.Context, writer *zoidfs.User, h zoidfs.Handle, req *zoidfs.IO, p purpose) (*descriptor, error) {
 	if _, err := req.Size(); err != nil {
 		return nil, err
 	}
@@ -84,12 +83,12 @@ func (b *Backend) begin(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO, p 
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	return b.acquire(h, p)
+	return b.acquireFor(writer, h, p)
 }
 
 // Read implements [zoidfs.FS].
 func (b *Backend) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (total int64, err error) {
-	d, err := b.begin(ctx, h, req, b.forReading())
+	d, err := b.begin(ctx, nil, h, req, b.forReading())
 	if err != nil {
 		return 0, err
 	}
@@ -115,14 +114,19 @@ func (b *Backend) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (to
 
 // Write implements [zoidfs.FS].
 func (b *Backend) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoidfs.Receipt, error) {
-	d, err := b.begin(ctx, h, req, forWrite)
+	writer := b.writerOf(ctx, h)
+	d, err := b.begin(ctx, writer, h, req, forWrite)
 	if err != nil {
 		return zoidfs.Receipt{}, err
 	}
 	defer b.release(d)
+	fd, err := b.writingFD(writer, d)
+	if err != nil {
+		return zoidfs.Receipt{}, err
+	}
 	var direct *descriptor
 	if b.opts.Direct {
-		if direct, err = b.acquire(h, forDirectWrite); err != nil {
+		if direct, err = b.acquireFor(writer, h, forDirectWrite); err != nil {
 			return zoidfs.Receipt{}, err
 		}
 		defer b.release(direct)
@@ -135,12 +139,12 @@ func (b *Backend) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (z
 	b.mu.Lock()
 	first := b.ledger.Next()
 	b.mu.Unlock()
-	err = b.as(cmp.Or(zoidfs.UserOf(ctx), d.writer.Load()), func() (err error) {
+	err = b.as(writer, func() (err error) {
 		eachRun(req, func(run zoidfs.Extent, bufs [][]byte) bool {
-			if direct != nil {
-				err = writeDirect(ctx, direct.fd, d.fd, run, bufs)
+			if direct != nil && direct.opener == uidOf(b.openerOf(writer, d)) {
+				err = writeDirect(ctx, direct.fd, fd, run, bufs)
 			} else {
-				err = writeRun(ctx, d.fd, run, bufs)
+				err = writeRun(ctx, fd, run, bufs)
 			}
 			return err == nil
 		})
@@ -160,18 +164,23 @@ func (b *Backend) Resize(ctx context.Context, h zoidfs.Handle, size int64) error
 	if err := zoidfs.CheckSize(size); err != nil {
 		return err
 	}
-	d, err := b.acquire(h, forWrite)
+	u := zoidfs.UserOf(ctx)
+	d, err := b.acquireFor(u, h, forWrite)
 	if err != nil {
 		return err
 	}
 	defer b.release(d)
+	fd, err := b.writingFD(u, d)
+	if err != nil {
+		return err
+	}
 	if b.beginWrite(d, time.Time{}, size) {
 		defer b.endWrite(d)
 	}
 	// Nobody would do it again if this machine crashed, and a local file system
 	// would forget it: the old tail would be back behind newly committed bytes.
 	before, _ := b.attr(d, unix.AT_STATX_DONT_SYNC)
-	err = b.as(zoidfs.UserOf(ctx), func() error { return mutate(ctx, func() error { return unix.Ftruncate(d.fd, size) }) })
+	err = b.as(u, func() error { return mutate(ctx, func() error { return unix.Ftruncate(fd, size) }) })
 	if err != nil || before.Size == size || !b.isLocal(d) {
 		return err
 	}

@@ -1,9 +1,7 @@
 package pvfs
 
 import (
-	"context"
 	"errors"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -11,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/internal/fskind"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -48,12 +47,15 @@ type descriptor struct {
 	fd     int
 	format uint32 // the S_IFMT bits
 
+	opener     uint32 // as whom it was opened for writing; see openerOf
+	fromCreate bool   // it is forWrite, but open for reading too
+
 	opened  time.Time
 	checked atomic.Int64 // since then; see isStillExported
 
-	// writer is who last pinned it. A cache's write-backs have no user, and root's would pass
-	// quotas and leave set-id bits alone.
-	writer atomic.Pointer[zoidfs.User]
+	// others holds a forWrite descriptor's siblings, which were opened as further users.
+	othersMu sync.Mutex
+	others   []parkedFD
 
 	batch batch // of a forWrite descriptor
 
@@ -78,7 +80,12 @@ type descriptor struct {
 
 func (d *descriptor) unsynced() bool { return d.written > d.stable }
 
+func (d *descriptor) writes() bool { return d.purpose == forWrite || d.purpose == forDirectWrite }
+
 type descriptorCache struct {
+	// byInode has the handle of each file in open, where a file's identity may change; see lastingHandle.
+	byInode map[uint64]zoidfs.Handle
+
 	open map[descriptorKey]*descriptor
 	idle dlist.List[descriptor] // least recently used first
 }
@@ -86,11 +93,20 @@ type descriptorCache struct {
 // acquire returns a descriptor that stays open until release. One for forPath
 // may be open for any purpose.
 func (b *Backend) acquire(h zoidfs.Handle, p purpose) (*descriptor, error) {
+	return b.acquireFor(nil, h, p)
+}
+
+// acquireFor is acquire for a user who is about to write, and as whom the file may have to be opened.
+func (b *Backend) acquireFor(writer *zoidfs.User, h zoidfs.Handle, p purpose) (*descriptor, error) {
 	if d := b.cached(h, p); d != nil {
-		if b.isStillExported(d) {
+		switch {
+		case !b.isStillExported(d):
+			b.evict(h, func(*descriptor) bool { return true })
+		case p == forPath && b.hasStrayed(d):
+			b.evict(h, func(old *descriptor) bool { return old.purpose == forPath || old.format == unix.S_IFDIR })
+		default:
 			return d, nil
 		}
-		b.evict(h, func(*descriptor) bool { return true })
 		b.release(d)
 	}
 	if p == forPath {
@@ -107,22 +123,32 @@ func (b *Backend) acquire(h zoidfs.Handle, p purpose) (*descriptor, error) {
 			return nil, err
 		}
 	}
-	fd, err := b.reopen(at, p)
+	opener := b.openerOf(writer, at)
+	fd, err := b.reopen(opener, at, p)
+	if errors.Is(err, unix.EACCES) && p != forWrite && p != forDirectWrite {
+		if created := b.stillOpenFromCreate(h); created != nil {
+			return created, nil
+		}
+	}
 	if err != nil {
 		return nil, err
 	}
-	return b.adopt(descriptorKey{h, p}, fd, at.format), nil
+	d := b.adopt(&descriptor{descriptorKey: descriptorKey{h, p}, fd: fd, format: at.format, opener: uidOf(opener)})
+	if p == forWrite && b.kind.Type == "overlay" { // opening has copied it to the upper layer
+		_, _ = b.identify(d.fd, "", 0)
+	}
+	return d, nil
 }
 
-func (b *Backend) reopen(d *descriptor, p purpose) (int, error) {
-	fd, err := b.openAsOwner(d, openFlags[p])
-	switch {
-	case !errors.Is(err, unix.EINVAL) || openFlags[p]&unix.O_DIRECT == 0:
-		return fd, err
-	case b.opts.Direct:
-		return -1, errNoDirect
+// hasStrayed reports whether d has come to stand for another file, or for none. That happens where a
+// descriptor follows a path, when another node moves or replaces the file.
+func (b *Backend) hasStrayed(d *descriptor) bool {
+	if !b.kind.ByPath || b.kind.Identity == fskind.None || d == b.root {
+		return false
 	}
-	return b.openAsOwner(d, openFlags[p]&^unix.O_DIRECT) // nobody asked for it
+	var st unix.Statx_t
+	err := statx(d.fd, unix.AT_STATX_FORCE_SYNC, &st)
+	return errors.Is(err, unix.ENOENT) || err == nil && st.Ino != inodeOf(d.handle)
 }
 
 // isStillExported notices, within idleTime, that a directory in constant use has
@@ -153,12 +179,17 @@ func (b *Backend) cached(h zoidfs.Handle, p purpose) *descriptor {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	d := b.fds.open[descriptorKey{h, p}]
-	for other := forRead; p == forPath && d == nil && other < purposes; other++ {
-		d = b.fds.open[descriptorKey{h, other}]
-	}
+	d := b.fds.find(h, p)
 	if d != nil {
 		d.hold()
+	}
+	return d
+}
+
+func (c *descriptorCache) find(h zoidfs.Handle, p purpose) *descriptor {
+	d := c.open[descriptorKey{h, p}]
+	for other := forRead; p == forPath && d == nil && other < purposes; other++ {
+		d = c.open[descriptorKey{h, other}]
 	}
 	return d
 }
@@ -204,57 +235,29 @@ func (b *Backend) resolveAt(at zoidfs.Name, h zoidfs.Handle) (*descriptor, error
 		closeFD(fd)
 		return nil, err
 	}
-	return b.adopt(descriptorKey{h, forPath}, fd, attr.Mode&unix.S_IFMT), nil
+	return b.adopt(&descriptor{descriptorKey: descriptorKey{h, forPath}, fd: fd, format: attr.Mode & unix.S_IFMT}), nil
 }
 
-// openAsOwner opens d's file anew. A program may go on using a file that it
-// created with mode 0444 or took its own rights from, and there is no open to
-// remember that by; so the owner gets the rights for the moment of opening.
-func (b *Backend) openAsOwner(d *descriptor, flags int) (int, error) {
-	path := procPath(d.fd)
-	fd, err := openat(unix.AT_FDCWD, path, flags, 0)
-	if !errors.Is(err, unix.EACCES) || d.format != unix.S_IFREG || b.opts.KeepModes {
-		return fd, err
-	}
-	b.modeMu.Lock()
-	defer b.modeMu.Unlock()
-	var st unix.Statx_t
-	if statx(d.fd, unix.AT_STATX_FORCE_SYNC, &st) != nil || int(st.Uid) != os.Geteuid() {
-		return -1, err
-	}
-	mode := uint32(st.Mode) &^ unix.S_IFMT
-	if chmod(path, mode|0o600) != nil {
-		return -1, err
-	}
-	fd, err = openat(unix.AT_FDCWD, path, flags, 0)
-	if restore := chmod(path, mode); restore != nil && err == nil {
-		closeFD(fd)
-		return -1, restore
-	}
-	return fd, err
-}
-
-func chmod(path string, mode uint32) error {
-	return retry(func() error { return unix.Chmod(path, mode) })
-}
-
-// adopt takes fd into the cache, unless another caller was quicker, and
-// returns the descriptor as acquire does.
-func (b *Backend) adopt(key descriptorKey, fd int, format uint32) *descriptor {
+// adopt takes a descriptor that has just been opened into the cache, unless another caller was
+// quicker, and returns the cached one as acquire does.
+func (b *Backend) adopt(fresh *descriptor) *descriptor {
 	b.mu.Lock()
-	d := b.fds.open[key]
+	d := b.fds.open[fresh.descriptorKey]
 	if d == nil {
-		d = &descriptor{descriptorKey: key, fd: fd, format: format, opened: time.Now(), stable: b.ledger.Last()}
-		if key.purpose == forWrite {
+		d = fresh
+		d.opened, d.stable, d.idle.Value = time.Now(), b.ledger.Last(), d
+		if d.purpose == forWrite {
 			d.appending = make(chan struct{}, 1)
 		}
-		d.idle.Value = d
-		b.fds.open[key] = d
+		b.fds.open[d.descriptorKey] = d
+		if !b.kind.Local {
+			b.fds.byInode[inodeOf(d.handle)] = d.handle
+		}
 	}
 	d.hold()
 	b.mu.Unlock()
-	if d.fd != fd {
-		closeFD(fd)
+	if d != fresh {
+		b.close(fresh)
 	}
 	b.trim(func(*descriptor) bool { return len(b.fds.open) > b.opts.MaxDescriptors })
 	return d
@@ -262,7 +265,17 @@ func (b *Backend) adopt(key descriptorKey, fd int, format uint32) *descriptor {
 
 func (b *Backend) release(d *descriptor) {
 	if b.unhold(d) {
+		b.close(d)
+	}
+}
+
+func (b *Backend) close(d *descriptor) {
+	if d.purpose == forPath {
 		closeFD(d.fd)
+		return
+	}
+	for _, p := range append(d.others, parkedFD{d.fd, openFlags[d.purpose], d.opener}) {
+		b.closeFile(d.handle, p)
 	}
 }
 
@@ -280,25 +293,15 @@ func (b *Backend) unhold(d *descriptor) bool {
 	return d.refs == 0 && d.evicted
 }
 
-// Pin implements [zoidfs.Pinner] by keeping the file open for writing.
-func (b *Backend) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
-	d, err := b.acquire(h, forWrite)
-	if err != nil {
-		return nil, err
-	}
-	d.writer.Store(zoidfs.UserOf(ctx))
-	return func() {
-		if b.unhold(d) {
-			go closeFD(d.fd) // freeing a removed file's blocks can take long
-		}
-	}, nil
-}
-
 // evictLocked takes d out of the cache. The caller must hold it.
 func (b *Backend) evictLocked(d *descriptor) {
-	if !d.evicted {
-		d.evicted = true
-		delete(b.fds.open, d.descriptorKey)
+	if d.evicted {
+		return
+	}
+	d.evicted = true
+	delete(b.fds.open, d.descriptorKey)
+	if ino := inodeOf(d.handle); b.fds.byInode[ino] == d.handle && b.fds.find(d.handle, forPath) == nil {
+		delete(b.fds.byInode, ino)
 	}
 }
 
@@ -344,7 +347,8 @@ func (b *Backend) trim(surplus func(oldest *descriptor) bool) {
 	}
 }
 
-func (b *Backend) closeIdleDescriptors() {
+// keepHouse closes idle descriptors and clears tokens, until Close.
+func (b *Backend) keepHouse() {
 	tick := time.NewTicker(idleTime / 2)
 	defer tick.Stop()
 	for {
@@ -352,6 +356,7 @@ func (b *Backend) closeIdleDescriptors() {
 		case <-b.stop:
 			return
 		case now := <-tick.C:
+			b.clearTokens(now.Add(-tokenTime))
 			b.trim(func(d *descriptor) bool { return now.Sub(d.idleFrom) >= idleTime })
 		}
 	}

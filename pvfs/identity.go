@@ -8,6 +8,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/internal/fskind"
+	"github.com/iofwd/iofwd/internal/localhandle"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -36,48 +38,91 @@ func (b *Backend) identify(fd int, name string, flags int) (zoidfs.Attr, error) 
 		defer closeFD(fd)
 	}
 	var st unix.Statx_t
-	if err := statx(fd, flags, &st); err != nil {
+	h, err := b.handleOf(fd, flags, &st)
+	if err != nil {
 		return zoidfs.Attr{}, err
+	}
+	return b.attrOf(b.lastingHandle(h), &st), nil
+}
+
+// handleOf fills st, and returns the digest of the file's present identity.
+func (b *Backend) handleOf(fd, flags int, st *unix.Statx_t) (h zoidfs.Handle, err error) {
+	if err := b.statFile(fd, flags, st); err != nil {
+		return h, err
 	}
 	id := make([]byte, 0, 256)
 	id = binary.BigEndian.AppendUint16(id, st.Mode&unix.S_IFMT)
 	// The root's device number differs from node to node, so it is left out.
-	dev := deviceOf(&st)
-	if dev != b.rootDev {
-		id = binary.BigEndian.AppendUint64(id, dev)
+	identity := b.kind.Identity
+	if dev := deviceOf(st); dev != b.rootDev {
+		id, identity = binary.BigEndian.AppendUint64(id, dev), fskind.IdentityOf(fd)
 	}
 	// What tells this file from an earlier one with its inode number is the
 	// generation in the kernel's own handle, or failing that the birth time.
-	// On FUSE the kernel's handle lasts only while the inode is cached.
 	var generation []byte
-	if b.magic(fd, dev) != unix.FUSE_SUPER_MAGIC {
-		var err error
+	if identity == fskind.KernelHandle {
 		if generation, err = kernelHandle(fd); err != nil {
-			return zoidfs.Attr{}, err
+			return h, err
 		}
 	}
 	id = append(id, generation...)
-	if generation == nil && st.Mask&unix.STATX_BTIME != 0 {
+	switch {
+	case identity == fskind.None:
+		id = append(id, b.issuer[:]...)
+	case generation == nil && identity != fskind.InodeNumber && st.Mask&unix.STATX_BTIME != 0:
 		id = binary.BigEndian.AppendUint64(id, uint64(timeOf(st.Btime).UnixNano()))
 	}
-
-	var h zoidfs.Handle
 	digest := sha256.Sum256(append(binary.BigEndian.AppendUint64(id, st.Ino), b.opts.Secret...))
+	if identity == fskind.None {
+		return localhandle.Make(digest, b.issuer, uint32(st.Mode)), nil
+	}
 	binary.BigEndian.PutUint64(h[:], st.Ino)
 	copy(h[8:], digest[:])
-	return b.attrOf(h, &st), nil
+	return h, nil
 }
 
-// magic returns the type of the file system that holds fd, on device dev.
-func (b *Backend) magic(fd int, dev uint64) int64 {
-	if dev == b.rootDev {
-		return b.rootFS
+// inodeOf returns the inode number that clients are shown.
+func inodeOf(h zoidfs.Handle) uint64 { return binary.BigEndian.Uint64(h[:]) }
+
+// lastingHandle returns the handle that a file had first, given its present one. On some file systems the
+// identity changes when a file moves, as on NFS with subtree checks, or is first written, as on an overlay.
+// That shows if the file is open here: the old descriptor then gives the new identity too.
+func (b *Backend) lastingHandle(now zoidfs.Handle) zoidfs.Handle {
+	if b.kind.Local {
+		return now
 	}
-	var fs unix.Statfs_t
-	if retry(func() error { return unix.Fstatfs(fd, &fs) }) != nil {
-		return 0
+	if first, ok := b.aliases.Get(now); ok {
+		return first
 	}
-	return int64(fs.Type) //nolint:unconvert // narrower on some processors
+	b.mu.Lock()
+	first, ok := b.fds.byInode[inodeOf(now)]
+	b.mu.Unlock()
+	if !ok || first == now {
+		return now
+	}
+	d := b.cached(first, forPath)
+	if d == nil {
+		return now
+	}
+	defer b.release(d)
+	if h, err := b.handleOf(d.fd, 0, new(unix.Statx_t)); err != nil || h != now {
+		return now
+	}
+	b.aliases.Add(now, first)
+	return first
+}
+
+// checkLinkCount notices a file system that gives files a link count of 0 although they have a name. From
+// then on they are shown with 1, since 0 means "removed" to clients and to programs.
+func (b *Backend) checkLinkCount(dir *descriptor, name string, attr *zoidfs.Attr) {
+	if attr.Nlink > 0 || b.kind.Local {
+		return
+	}
+	// The file may have been removed just now.
+	if again, err := b.identify(dir.fd, name, unix.AT_STATX_FORCE_SYNC); err == nil && again.Handle == attr.Handle {
+		attr.Nlink = 1
+		b.linksUncounted.Store(true)
+	}
 }
 
 // kernelHandle returns nil if the file system or a sandbox gives none.
@@ -121,13 +166,17 @@ func timeOf(t unix.StatxTimestamp) time.Time { return time.Unix(t.Sec, int64(t.N
 
 func (b *Backend) attrOf(h zoidfs.Handle, st *unix.Statx_t) zoidfs.Attr {
 	attr := zoidfs.Attr{
-		Handle: h, Ino: st.Ino, Mode: uint32(st.Mode), Nlink: st.Nlink, UID: st.Uid, GID: st.Gid,
+		Handle: h, Ino: inodeOf(h), Mode: uint32(st.Mode), Nlink: st.Nlink, UID: st.Uid, GID: st.Gid,
 		Size: int64(st.Size), Blocks: int64(st.Blocks),
 		Atime: timeOf(st.Atime), Mtime: timeOf(st.Mtime), Ctime: timeOf(st.Ctime),
 	}
+	if attr.Nlink == 0 && b.linksUncounted.Load() {
+		attr.Nlink = 1
+	}
+	b.hideToken(&attr)
 	// A FUSE file system can answer from a cache of its own, which no flag gets past. MooseFS then gives
 	// the old times of a file that another node has just rewritten.
-	if b.rootFS != unix.FUSE_SUPER_MAGIC && time.Since(attr.Ctime) > settleTime && time.Since(attr.Mtime).Abs() > settleTime {
+	if !b.kind.FUSE && time.Since(attr.Ctime) > settleTime && time.Since(attr.Mtime).Abs() > settleTime {
 		const odd = 0x9e3779b97f4a7c15
 		attr.Version = ((uint64(attr.Ctime.UnixNano())*odd+uint64(attr.Mtime.UnixNano()))*odd+st.Size)<<1 | 1
 	}

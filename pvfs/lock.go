@@ -2,45 +2,56 @@ package pvfs
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"slices"
 	"sync"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/internal/locklist"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// Each holder's locks are taken on a descriptor of its own, as open file
-// description locks, so that the file system itself arbitrates among holders on
-// all I/O nodes.
+// This node arbitrates among its own clients, in memory. On the file system it holds the union of their
+// locks, as one holder, so the file system arbitrates only among nodes. That works whether the file system
+// gives locks to open files or to processes, and leaves a node's own clients right where it has none.
+//
+// This file has the first part, and filelock.go the second.
+
 type lockTable struct {
-	mu      sync.Mutex // comes after lockHolder.mu
-	holders map[lockKey]*lockHolder
+	// closing is read-locked while a descriptor is closed, where that would release the process's
+	// locks. It comes before mu.
+	closing sync.RWMutex
+
+	mu      sync.Mutex // comes after lockedFile.mu
+	files   map[zoidfs.Handle]*lockedFile
+	holders int
 }
 
-type lockKey struct {
-	lease  *zoidfs.Lease
-	owner  uint64
+// A lockedFile is a file on which locks are held or asked for.
+type lockedFile struct {
 	handle zoidfs.Handle
-	flock  bool
-}
 
-type lockHolder struct {
-	key lockKey
+	// Guarded by lockTable.mu.
+	users  int // calls and holders
+	parked []parkedFD
 
 	mu      sync.Mutex
-	fd      int
-	held    zoidfs.Extent // all its locks lie within this
-	closed  bool
-	unwatch func() bool
+	holders map[holderKey]*holder
+	below   fileLocks
 }
 
-var (
-	toFcntl = [...]int16{zoidfs.Unlock: unix.F_UNLCK, zoidfs.ReadLock: unix.F_RDLCK, zoidfs.WriteLock: unix.F_WRLCK}
-	toFlock = [...]int{zoidfs.Unlock: unix.LOCK_UN, zoidfs.ReadLock: unix.LOCK_SH, zoidfs.WriteLock: unix.LOCK_EX}
-)
+type holderKey struct {
+	lease *zoidfs.Lease
+	owner uint64
+	flock bool
+}
+
+type holder struct {
+	locks   []zoidfs.Lock
+	allowed zoidfs.Check // what its user has been found to be allowed
+	unwatch func() bool
+}
 
 // Lock implements [zoidfs.FS].
 func (b *Backend) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (zoidfs.Lock, error) {
@@ -50,7 +61,7 @@ func (b *Backend) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (
 	if lock.Flock {
 		lock.Offset, lock.Length = 0, 0
 	}
-	// Stop short of appendLockByte.
+	// Stop short of the bytes that iofwd locks for itself.
 	lock.Offset = min(lock.Offset, zoidfs.MaxSize-1)
 	if lock.Length == 0 || lock.Length > zoidfs.MaxSize-lock.Offset {
 		lock.Length = zoidfs.MaxSize - lock.Offset
@@ -58,172 +69,176 @@ func (b *Backend) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (
 	if !lock.Test {
 		b.syncWrites(h)
 	}
-	holder, err := b.holder(ctx, lockKey{zoidfs.LeaseOf(ctx), lock.Owner, h, lock.Flock}, lock.Type != zoidfs.Unlock)
-	if holder == nil {
-		return zoidfs.Lock{}, err
+	f, key := b.enterLocks(h), holderKey{zoidfs.LeaseOf(ctx), lock.Owner, lock.Flock}
+	defer b.leaveLocks(f)
+	if lock.Type == zoidfs.Unlock {
+		return zoidfs.Lock{}, b.unlock(f, key, lock)
 	}
-	defer holder.mu.Unlock()
-	conflict, err := holder.apply(lock)
+	conflict, err := b.take(ctx, f, key, lock)
 	switch {
-	case err != nil || lock.Test || conflict.Type != zoidfs.Unlock:
-	case lock.Type != zoidfs.Unlock:
-		holder.widen(lock)
+	case err != nil:
+		return zoidfs.Lock{}, err
+	case conflict.Type == zoidfs.Unlock && !lock.Test:
 		_, _ = b.GetAttr(ctx, h, zoidfs.Revalidate) // if this fails, so will reading
-	case lock.Offset <= holder.held.Offset && lock.Offset+lock.Length >= holder.held.End():
-		holder.held = zoidfs.Extent{}
-	}
-	if holder.held.Length == 0 {
-		b.locks.close(holder)
-	}
-	return conflict, err
-}
-
-// holder returns the key's holder, locked. If there is none it makes one or
-// returns nil, as create says.
-func (b *Backend) holder(ctx context.Context, key lockKey, create bool) (*lockHolder, error) {
-	t := &b.locks
-	for {
-		t.mu.Lock()
-		holder := t.holders[key]
-		if holder == nil {
-			break
-		}
-		t.mu.Unlock()
-		holder.mu.Lock()
-		if !holder.closed {
-			return holder, nil
-		}
-		holder.mu.Unlock()
-	}
-	if !create {
-		t.mu.Unlock()
-		return nil, nil
-	}
-	if len(t.holders) >= b.opts.MaxDescriptors {
-		t.mu.Unlock()
-		return nil, zoidfs.Errorf(unix.ENOLCK, "the I/O node has reached its limit of %d lock holders", b.opts.MaxDescriptors)
-	}
-	holder := &lockHolder{key: key, fd: -1}
-	holder.mu.Lock()
-	t.holders[key] = holder
-	t.mu.Unlock()
-
-	var err error
-	if holder.fd, err = asCaller(ctx, b, func() (int, error) { return b.openForLocks(key) }, key.handle); err != nil {
-		holder.fd = -1
-		t.close(holder)
-		holder.mu.Unlock()
-		return nil, err
-	}
-	if key.lease != nil {
-		holder.unwatch = context.AfterFunc(key.lease, func() { t.release(holder) })
-	}
-	return holder, nil
-}
-
-// openForLocks opens a file with all the access that it allows, since a read
-// lock needs one kind and a write lock the other.
-func (b *Backend) openForLocks(key lockKey) (fd int, err error) {
-	d, err := b.acquire(key.handle, forPath)
-	if err != nil {
-		return -1, err
-	}
-	defer b.release(d)
-	if err := d.checkRegular(); err != nil {
-		return -1, err
-	}
-	for _, access := range [...]int{unix.O_RDWR, unix.O_RDONLY, unix.O_WRONLY} {
-		if fd, err = b.openAsOwner(d, access); err == nil {
-			return fd, nil
-		}
-	}
-	return -1, err
-}
-
-func (h *lockHolder) widen(lock zoidfs.Lock) {
-	from, to := lock.Offset, lock.Offset+lock.Length
-	if h.held.Length > 0 {
-		from, to = min(from, h.held.Offset), max(to, h.held.End())
-	}
-	h.held = zoidfs.Extent{Offset: from, Length: to - from}
-}
-
-func (h *lockHolder) apply(lock zoidfs.Lock) (zoidfs.Lock, error) {
-	if lock.Flock {
-		err := retry(func() error { return unix.Flock(h.fd, toFlock[lock.Type]|unix.LOCK_NB) })
-		if isConflict(err) {
-			return zoidfs.Lock{Type: zoidfs.WriteLock, Flock: true}, nil
-		}
-		return zoidfs.Lock{}, err
-	}
-	if !lock.Test {
-		if err := setLock(h.fd, toFcntl[lock.Type], lock.Offset, lock.Length); !isConflict(err) {
-			return zoidfs.Lock{}, err
-		}
-	}
-	other, err := testLock(h.fd, toFcntl[lock.Type], lock.Offset, lock.Length)
-	if err != nil {
-		return zoidfs.Lock{}, err
-	}
-	if other.Type == unix.F_UNLCK && lock.Test {
-		return zoidfs.Lock{}, nil
-	}
-	// If the lock that refused ours has gone since, the caller will try again.
-	conflict := zoidfs.Lock{Type: zoidfs.WriteLock, Offset: other.Start, Length: other.Len}
-	if other.Type == unix.F_RDLCK {
-		conflict.Type = zoidfs.ReadLock
-	}
-	if conflict.Length >= zoidfs.MaxSize-conflict.Offset {
+	case conflict.Type != zoidfs.Unlock && lock.Flock: // as on Linux, a conversion that fails lets go of the old lock
+		lock.Type = zoidfs.Unlock
+		return zoidfs.Lock{Type: zoidfs.WriteLock, Flock: true}, b.unlock(f, key, lock)
+	case conflict.Length >= zoidfs.MaxSize-conflict.Offset:
 		conflict.Length = 0
 	}
 	return conflict, nil
 }
 
-func setLock(fd int, kind int16, offset, length int64) error {
-	return retry(func() error {
-		return unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Start: offset, Len: length})
-	})
+// enterLocks returns h's record, locked.
+func (b *Backend) enterLocks(h zoidfs.Handle) *lockedFile {
+	t := &b.locks
+	t.mu.Lock()
+	f := t.files[h]
+	if f == nil {
+		f = &lockedFile{handle: h, holders: map[holderKey]*holder{}, below: fileLocks{ranges: -1, flock: -1}}
+		t.files[h] = f
+	}
+	f.users++
+	t.mu.Unlock()
+	if b.kind.ProcessLocks {
+		t.awaitCloses()
+	}
+	f.mu.Lock()
+	return f
 }
 
-func testLock(fd int, kind int16, offset, length int64) (unix.Flock_t, error) {
-	other := unix.Flock_t{Type: kind, Start: offset, Len: length}
-	err := retry(func() error { return unix.FcntlFlock(uintptr(fd), unix.F_OFD_GETLK, &other) })
-	return other, err
+// awaitCloses returns when the closes that have begun are done.
+func (t *lockTable) awaitCloses() {
+	t.closing.Lock()
+	defer t.closing.Unlock()
 }
 
-func isConflict(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) }
+func (b *Backend) leaveLocks(f *lockedFile) {
+	f.mu.Unlock()
+	t := &b.locks
+	t.closing.RLock()
+	defer t.closing.RUnlock()
+	t.mu.Lock()
+	f.users--
+	unused := f.users == 0
+	if unused {
+		delete(t.files, f.handle)
+	}
+	t.mu.Unlock()
+	if unused {
+		f.closeAll()
+	}
+}
 
-// close ends a holder, which the caller has locked.
-func (t *lockTable) close(h *lockHolder) {
-	if h.closed {
-		return
+// take takes or tests a lock, and returns one that is in the way.
+func (b *Backend) take(ctx context.Context, f *lockedFile, key holderKey, lock zoidfs.Lock) (zoidfs.Lock, error) {
+	own, err := b.holderOf(ctx, f, key)
+	if err != nil {
+		return zoidfs.Lock{}, err
 	}
-	h.closed = true
-	if h.held.Length > 0 { // FUSE does not always pass a close on as an unlock
-		_, _ = h.apply(zoidfs.Lock{Flock: h.key.flock, Length: zoidfs.MaxSize})
+	defer b.forgetIfEmpty(f, key)
+	if !lock.Flock && !lock.Test && own.allowed&accessFor[lock.Type] == 0 {
+		return zoidfs.Lock{}, unix.EBADF // as for a file that is not open in that way
 	}
-	if h.fd >= 0 {
-		closeFD(h.fd)
+	for other := range f.othersThan(key) {
+		if locklist.Conflict(lock, other) {
+			return zoidfs.Lock{Type: other.Type, Offset: other.Offset, Length: other.Length}, nil
+		}
 	}
-	if h.unwatch != nil {
-		h.unwatch()
+	conflict, err := b.lockBelow(f, lock)
+	if err == nil && conflict.Type == zoidfs.Unlock && !lock.Test {
+		own.locks = locklist.Apply(own.locks, lock)
 	}
+	return conflict, err
+}
+
+var accessFor = [...]zoidfs.Check{zoidfs.ReadLock: zoidfs.MayRead, zoidfs.WriteLock: zoidfs.MayWrite}
+
+// othersThan yields the locks of the other holders of key's kind.
+func (f *lockedFile) othersThan(key holderKey) func(func(zoidfs.Lock) bool) {
+	return func(yield func(zoidfs.Lock) bool) {
+		for k, other := range f.holders {
+			for _, lock := range other.locks {
+				if k != key && k.flock == key.flock && !yield(lock) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// unlock releases on the file system what no other holder here still needs.
+func (b *Backend) unlock(f *lockedFile, key holderKey, lock zoidfs.Lock) (err error) {
+	own := f.holders[key]
+	if own == nil {
+		return nil
+	}
+	defer b.forgetIfEmpty(f, key)
+	own.locks = locklist.Apply(own.locks, lock)
+	free := []zoidfs.Lock{{Type: zoidfs.WriteLock, Offset: lock.Offset, Length: lock.Length}}
+	for other := range f.othersThan(key) {
+		free = locklist.Apply(free, zoidfs.Lock{Offset: other.Offset, Length: other.Length})
+	}
+	for _, part := range free {
+		if _, failure := b.lockBelow(f, zoidfs.Lock{Offset: part.Offset, Length: part.Length, Flock: key.flock}); failure != nil {
+			err = failure
+		}
+	}
+	return err
+}
+
+// holderOf returns the key's holder, and makes one if the caller may use the file.
+func (b *Backend) holderOf(ctx context.Context, f *lockedFile, key holderKey) (*holder, error) {
+	if own := f.holders[key]; own != nil {
+		return own, nil
+	}
+	allowed, err := asCaller(ctx, b, func() (zoidfs.Check, error) { return b.allowedAccess(f.handle) }, f.handle)
+	if err != nil {
+		return nil, err
+	}
+	t := &b.locks
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	delete(t.holders, h.key)
+	if t.holders >= b.opts.MaxDescriptors {
+		return nil, zoidfs.Errorf(unix.ENOLCK, "the I/O node has reached its limit of %d lock holders", b.opts.MaxDescriptors)
+	}
+	own := &holder{allowed: allowed, unwatch: func() bool { return false }}
+	f.holders[key] = own
+	t.holders++
+	f.users++
+	if key.lease != nil {
+		own.unwatch = context.AfterFunc(key.lease, func() { b.releaseLocks(f.handle, func(k holderKey) bool { return k == key }) })
+	}
+	return own, nil
 }
 
-func (t *lockTable) release(h *lockHolder) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	t.close(h)
+func (b *Backend) forgetIfEmpty(f *lockedFile, key holderKey) {
+	if own := f.holders[key]; len(own.locks) == 0 {
+		own.unwatch()
+		delete(f.holders, key)
+		b.locks.mu.Lock()
+		defer b.locks.mu.Unlock()
+		b.locks.holders--
+		f.users-- // the caller is another
+	}
 }
 
-func (t *lockTable) releaseAll() {
-	t.mu.Lock()
-	holders := slices.Collect(maps.Values(t.holders))
-	t.mu.Unlock()
-	for _, h := range holders {
-		t.release(h)
+// releaseLocks ends those of h's holders that match.
+func (b *Backend) releaseLocks(h zoidfs.Handle, match func(holderKey) bool) {
+	f := b.enterLocks(h)
+	defer b.leaveLocks(f)
+	for key := range f.holders {
+		if match(key) {
+			_ = b.unlock(f, key, zoidfs.Lock{Owner: key.owner, Flock: key.flock, Length: zoidfs.MaxSize}) // nobody is left to tell
+		}
+	}
+}
+
+func (b *Backend) releaseAllLocks() {
+	b.locks.mu.Lock()
+	handles := slices.Collect(maps.Keys(b.locks.files))
+	b.locks.mu.Unlock()
+	for _, h := range handles {
+		b.releaseLocks(h, func(holderKey) bool { return true })
 	}
 }

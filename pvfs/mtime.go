@@ -139,10 +139,7 @@ func (b *Backend) setBack(d *descriptor) {
 	if mtime.Equal(stamped) {
 		return
 	}
-	times := []unix.Timespec{{Nsec: unix.UTIME_OMIT}, timespec(true, mtime)}
-	set := func() error {
-		return retry(func() error { return unix.UtimesNanoAt(unix.AT_FDCWD, procPath(d.fd), times, 0) })
-	}
+	set := func() error { return b.utimes(d.fd, timespec(false, mtime), timespec(true, mtime)) }
 	// Only root and the owner may choose a time, and the file system may not trust root.
 	if err := set(); errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES) {
 		_ = b.as(&zoidfs.User{UID: st.Uid, GID: st.Gid}, set)

@@ -3,7 +3,6 @@ package pvfs
 import (
 	"context"
 	"errors"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -22,6 +21,7 @@ func (b *Backend) enter(at zoidfs.Name) (*descriptor, error) {
 func (b *Backend) look(dir *descriptor, name string, flags int) (zoidfs.Attr, error) {
 	attr, err := b.identify(dir.fd, name, flags)
 	if err == nil {
+		b.checkLinkCount(dir, name, &attr)
 		b.names.Learn(zoidfs.Name{Dir: dir.handle, Name: name}, &attr)
 	}
 	return attr, err
@@ -40,6 +40,7 @@ func (b *Backend) lookup(ctx context.Context, from zoidfs.Handle, names []string
 		if err != nil {
 			return nil, err
 		}
+		b.refreshName(dir, name)
 		attr, err := b.look(dir, name, 0)
 		if err == nil && !attr.IsDir() && !b.isLocal(dir) {
 			// The file system's client may have answered from memory, about a
@@ -67,12 +68,13 @@ func (b *Backend) create(ctx context.Context, at zoidfs.Name, how zoidfs.Create)
 	for {
 		fd, err := b.createNew(ctx, dir, at.Name, how)
 		if err == nil {
-			attr, err := b.created(at, fd)
+			attr, err := b.created(ctx, dir, at.Name, fd, how.Token)
 			return attr, err == nil, err
 		}
 		if how.Exclusive || !errors.Is(err, unix.EEXIST) {
 			return zoidfs.Attr{}, false, err
 		}
+		b.refreshName(dir, at.Name)
 		attr, err := b.look(dir, at.Name, unix.AT_STATX_FORCE_SYNC)
 		if errors.Is(err, unix.ENOENT) {
 			continue // removed since
@@ -87,12 +89,12 @@ func (b *Backend) create(ctx context.Context, at zoidfs.Name, how zoidfs.Create)
 	}
 }
 
-// createNew returns a descriptor for writing. Where it can, it stores the token
-// before the file has a name, so that no crash leaves the one without the other.
+// createNew returns a descriptor for reading and writing. Where it can, it stores the
+// token before the file has a name, so that no crash leaves the one without the other.
 func (b *Backend) createNew(ctx context.Context, dir *descriptor, name string, how zoidfs.Create) (fd int, err error) {
 	if how.Token != 0 && b.isLocal(dir) {
-		if fd, err = openat(dir.fd, ".", unix.O_TMPFILE|unix.O_WRONLY, how.Mode&0o7777); err == nil {
-			stamp(unix.AT_FDCWD, procPath(fd), 0, how.Token)
+		if fd, err = openat(dir.fd, ".", unix.O_TMPFILE|unix.O_RDWR, how.Mode&0o7777); err == nil {
+			b.stamp(fd, how.Token)
 			if err = mutate(ctx, func() error { return link(fd, dir.fd, name) }); err != nil {
 				closeFD(fd)
 			}
@@ -100,11 +102,11 @@ func (b *Backend) createNew(ctx context.Context, dir *descriptor, name string, h
 		}
 	}
 	err = mutate(ctx, func() (err error) {
-		fd, err = unix.Openat(dir.fd, name, unix.O_CREAT|unix.O_EXCL|unix.O_WRONLY|unix.O_CLOEXEC, how.Mode&0o7777)
+		fd, err = unix.Openat(dir.fd, name, unix.O_CREAT|unix.O_EXCL|unix.O_RDWR|unix.O_CLOEXEC, how.Mode&0o7777)
 		return err
 	})
 	if err == nil {
-		stamp(unix.AT_FDCWD, procPath(fd), 0, how.Token)
+		b.stamp(fd, how.Token)
 	}
 	return fd, err
 }
@@ -114,23 +116,20 @@ func link(fd, dir int, name string) error {
 }
 
 // created learns the new file that fd is open on, and keeps fd for its writes.
-func (b *Backend) created(at zoidfs.Name, fd int) (zoidfs.Attr, error) {
+func (b *Backend) created(ctx context.Context, dir *descriptor, name string, fd int, token uint32) (zoidfs.Attr, error) {
 	attr, err := b.identify(fd, "", 0)
 	if err != nil {
 		closeFD(fd)
 		return zoidfs.Attr{}, err
 	}
-	b.names.Learn(at, &attr)
-	b.release(b.adopt(descriptorKey{attr.Handle, forWrite}, fd, unix.S_IFREG))
+	b.stampSeconds(ctx, fd, &attr, token)
+	b.checkLinkCount(dir, name, &attr)
+	b.names.Learn(zoidfs.Name{Dir: dir.handle, Name: name}, &attr)
+	b.release(b.adopt(&descriptor{
+		descriptorKey: descriptorKey{attr.Handle, forWrite}, fd: fd, format: unix.S_IFREG,
+		opener: uidOf(b.openerOf(zoidfs.UserOf(ctx), dir)), fromCreate: true,
+	}))
 	return attr, nil
-}
-
-// stamp stores a creator's token, where the file system lets it.
-func stamp(dir int, name string, flags int, token uint32) {
-	if token != 0 {
-		atime := time.Unix(time.Now().Unix(), int64(token%1e9))
-		_ = unix.UtimesNanoAt(dir, name, []unix.Timespec{timespec(true, atime), timespec(false, atime)}, flags)
-	}
 }
 
 // make runs a system call that makes a name in a directory.
@@ -144,8 +143,21 @@ func (b *Backend) make(ctx context.Context, at zoidfs.Name, token uint32, call f
 		if err := mutate(ctx, func() error { return call(dir.fd) }); err != nil {
 			return zoidfs.Attr{}, err
 		}
-		stamp(dir.fd, at.Name, unix.AT_SYMLINK_NOFOLLOW, token)
-		return b.look(dir, at.Name, 0)
+		if token == 0 {
+			return b.look(dir, at.Name, 0)
+		}
+		fd, err := openat(dir.fd, at.Name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_DIRECTORY, 0)
+		if err != nil {
+			return zoidfs.Attr{}, err
+		}
+		defer closeFD(fd)
+		b.stamp(fd, token)
+		attr, err := b.identify(fd, "", 0)
+		if err == nil {
+			b.stampSeconds(ctx, fd, &attr, token)
+			b.names.Learn(at, &attr)
+		}
+		return attr, err
 	})
 }
 
@@ -202,7 +214,7 @@ func (b *Backend) unlink(ctx context.Context, at zoidfs.Name, victim *zoidfs.Att
 	// even if its links changed at the last moment.
 	if d := b.cached(u.Handle, forWrite); d != nil {
 		attr, err := b.attr(d, unix.AT_STATX_FORCE_SYNC)
-		u.Gone = err == nil && attr.Nlink == 0 || errors.Is(err, unix.ESTALE)
+		u.Gone = err == nil && (attr.Nlink == 0 || b.linksUncounted.Load()) || errors.Is(err, unix.ESTALE)
 		b.release(d)
 	}
 	b.names.Unlink(at, u)
@@ -256,5 +268,8 @@ func (b *Backend) rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs
 		return fail(err)
 	}
 	b.names.Move(moved.Handle, from, to)
+	if !b.kind.Local && from.Dir != to.Dir { // while the file is open, a new identity can be recognised
+		_, _ = b.identify(toDir.fd, to.Name, 0)
+	}
 	return moved.Handle, replaced, nil
 }

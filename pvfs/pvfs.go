@@ -12,15 +12,23 @@
 package pvfs
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
+	"log/slog"
 	"strconv"
 	"sync"
+	"sync/atomic"
+	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/internal/fskind"
 	"github.com/iofwd/iofwd/internal/ledger"
+	"github.com/iofwd/iofwd/internal/localhandle"
 	"github.com/iofwd/iofwd/internal/nametab"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -38,7 +46,7 @@ type Options struct {
 	// MaxHandles bounds the handles that are remembered (131,072).
 	MaxHandles int
 
-	// KeepModes stops it lending an owner the rights to open their own file, as suits a read-only export.
+	// KeepModes stops it lending an owner the right to write to their own file, as suits a read-only export.
 	KeepModes bool
 
 	// Impersonate makes each call as the user in its context, which takes root.
@@ -46,6 +54,9 @@ type Options struct {
 	// Secret goes into every handle, so that nobody without it can guess one. I/O nodes that stand in
 	// for each other need the same.
 	Secret []byte
+
+	// Logger hears of shortcomings of the file system that show only in use. It may be nil.
+	Logger *slog.Logger
 }
 
 // A Backend exports a directory.
@@ -55,11 +66,20 @@ type Backend struct {
 	root    *descriptor
 	rootDev uint64
 	rootIno uint64
-	rootFS  int64 // the magic number of the root's file system
+	kind    *fskind.Kind // of the root's file system
 	names   *nametab.Table
 	locks   lockTable
+	tokens  tokenTable
 
-	// modeMu keeps a chmod from being undone by openAsOwner.
+	issuer         localhandle.Issuer
+	aliases        *lru.Cache[zoidfs.Handle, zoidfs.Handle] // see lastingHandle
+	linksUncounted atomic.Bool                              // see checkLinkCount
+
+	turnTime time.Duration // see takeTurn
+
+	warnOfLocks, warnOfAppends sync.Once
+
+	// modeMu keeps a chmod from being undone by openAsOwner, and a change of times by clearToken.
 	modeMu sync.Mutex
 
 	stop    chan struct{}
@@ -68,6 +88,7 @@ type Backend struct {
 	// mu comes after descriptor.mu, and is never held across a system call.
 	mu     sync.Mutex
 	fds    descriptorCache
+	pins   map[zoidfs.Handle]*pin
 	ledger *ledger.Ledger
 }
 
@@ -84,19 +105,25 @@ func Open(root string, opts Options) (*Backend, error) {
 	if opts.MaxHandles <= 0 {
 		opts.MaxHandles = 1 << 17
 	}
+	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	fd, err := openat(unix.AT_FDCWD, root, unix.O_PATH|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return nil, fmt.Errorf("cannot export %s: %w", root, err)
 	}
 	b := &Backend{
-		opts:   opts,
-		root:   &descriptor{fd: fd, format: unix.S_IFDIR},
-		names:  nametab.New(opts.MaxHandles),
-		locks:  lockTable{holders: map[lockKey]*lockHolder{}},
-		stop:   make(chan struct{}),
-		fds:    descriptorCache{open: map[descriptorKey]*descriptor{}},
-		ledger: ledger.New(),
+		opts:     opts,
+		root:     &descriptor{fd: fd, format: unix.S_IFDIR},
+		names:    nametab.New(opts.MaxHandles),
+		locks:    lockTable{files: map[zoidfs.Handle]*lockedFile{}},
+		tokens:   tokenTable{pending: map[zoidfs.Handle]pendingToken{}},
+		pins:     map[zoidfs.Handle]*pin{},
+		stop:     make(chan struct{}),
+		fds:      descriptorCache{open: map[descriptorKey]*descriptor{}, byInode: map[uint64]zoidfs.Handle{}},
+		ledger:   ledger.New(),
+		turnTime: turnTime,
 	}
+	_, _ = rand.Read(b.issuer[:])                                         // never fails
+	b.aliases, _ = lru.New[zoidfs.Handle, zoidfs.Handle](opts.MaxHandles) // fails only for a size below 1
 	if err = b.probe(); err == nil && opts.Impersonate {
 		b.self, err = processUser()
 	}
@@ -104,26 +131,27 @@ func Open(root string, opts Options) (*Backend, error) {
 		closeFD(fd)
 		return nil, fmt.Errorf("cannot export %s: %w", root, err)
 	}
-	b.stopped.Go(b.closeIdleDescriptors)
+	b.stopped.Go(b.keepHouse)
 	return b, nil
 }
 
 // probe learns what kind of file system holds the root.
-func (b *Backend) probe() error {
+func (b *Backend) probe() (err error) {
 	var st unix.Statx_t
-	var fs unix.Statfs_t
-	if err := errors.Join(statx(b.root.fd, 0, &st), unix.Fstatfs(b.root.fd, &fs)); err != nil {
+	if err := statx(b.root.fd, 0, &st); err != nil {
 		return err
 	}
-	b.rootDev, b.rootIno, b.rootFS = deviceOf(&st), st.Ino, int64(fs.Type) //nolint:unconvert // narrower on some processors
+	b.rootDev, b.rootIno = deviceOf(&st), st.Ino
 	if err := unix.Access(procPath(b.root.fd), unix.X_OK); errors.Is(err, unix.ENOENT) {
 		return errors.New("/proc is not mounted")
 	} else if err != nil {
 		return err
 	}
+	if b.kind, err = fskind.Of(b.root.fd); err != nil {
+		return err
+	}
 	if b.opts.Stripe <= 0 {
-		// Some file systems show it in stat, and some in statfs.
-		b.opts.Stripe = max(int64(st.Blksize), int64(fs.Bsize)) //nolint:unconvert // as above
+		b.opts.Stripe = b.kind.Stripe
 	}
 	if b.opts.Direct {
 		// Other errors say only that this way of asking is closed.
@@ -142,7 +170,8 @@ func (b *Backend) probe() error {
 func (b *Backend) Close() error {
 	close(b.stop)
 	b.stopped.Wait()
-	b.locks.releaseAll()
+	b.clearTokens(time.Now())
+	b.releaseAllLocks()
 	err := b.Drain(context.Background())
 	b.closeDescriptors()
 	closeFD(b.root.fd)

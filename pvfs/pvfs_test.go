@@ -187,18 +187,35 @@ func TestALookupDuringARenameFindsOneFileOrTheOther(t *testing.T) {
 	}
 }
 
-func TestAppendsOnANetworkFileSystemPassOnlyAWholeFileWriteLock(t *testing.T) {
+func TestALockOnTheBackEndHoldsUpNoAppend(t *testing.T) {
 	dir := t.TempDir()
+	h, native := create(t, testbed.Backend(t, dir, pvfs.Options{}), "log"), testbed.Must(os.OpenFile(dir+"/log", os.O_RDWR, 0))
+	defer native.Close()
 	b := testbed.Backend(t, dir, pvfs.Options{})
 	b.PretendToBeNFS()
-	h, native := create(t, b, "log"), testbed.Must(os.OpenFile(dir+"/log", os.O_RDWR, 0))
-	defer native.Close()
-	testbed.OK(t, unix.FcntlFlock(native.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}))
-	testbed.Must(b.Append(t.Context(), h, []byte("x")))
-	testbed.OK(t, unix.FcntlFlock(native.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK}))
+	create(t, b, "log")
+	for _, kind := range []int16{unix.F_WRLCK, unix.F_RDLCK} {
+		testbed.OK(t, unix.FcntlFlock(native.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind}))
+		testbed.Must(b.Append(t.Context(), h, []byte("x")))
+	}
+	testbed.Holds(t, dir+"/log", []byte("xx"))
+
+	// That lock keeps no other node out, so they take turns in another way, which outlasts a death.
+	endTurn := testbed.Must(b.TakeAppendTurn(h))
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
 	if _, err := b.Append(ctx, h, []byte("y")); !errors.Is(err, context.DeadlineExceeded) {
-		t.Errorf("under a read lock, which keeps no other node out, an append gives %v", err)
+		t.Errorf("during another's turn, an append gives %v", err)
+	}
+	if entries, _, err := b.ReadDir(t.Context(), zoidfs.Root(), 0, 9); err != nil || len(entries) != 1 {
+		t.Errorf("the listing has %v (%v)", entries, err)
+	}
+	endTurn()
+	testbed.Must(b.TakeAppendTurn(h))
+	b.ShortenTurns(time.Second)
+	testbed.Must(b.Append(t.Context(), h, []byte("z")))
+	testbed.Holds(t, dir+"/log", []byte("xxz"))
+	if left := testbed.Must(os.ReadDir(dir)); len(left) != 1 {
+		t.Errorf("%v is left", left)
 	}
 }

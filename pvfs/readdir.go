@@ -3,9 +3,11 @@ package pvfs
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"encoding/binary"
 	"errors"
 	"io"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -42,11 +44,24 @@ func (b *Backend) readDir(ctx context.Context, h zoidfs.Handle, cookie uint64, l
 	}
 	entries := listed[:0]
 	for _, e := range listed {
-		if e.Attr, err = b.look(dir, e.Name, 0); err == nil {
-			entries = append(entries, e)
-		} else if !errors.Is(err, unix.ENOENT) {
-			return nil, false, err
+		if h == zoidfs.Root() && strings.HasPrefix(e.Name, turnPrefix) {
+			continue
 		}
+		attr, err := b.look(dir, e.Name, 0)
+		if errors.Is(err, unix.ENOENT) {
+			b.refreshName(dir, e.Name)
+			attr, err = b.look(dir, e.Name, 0)
+		}
+		switch {
+		case err == nil:
+			e.Attr = attr
+		case errors.Is(err, unix.ENOENT):
+			continue // removed meanwhile
+		default:
+			// As on any file system, the name is listed, and a stat of it tells what is wrong.
+			e.Attr.Handle = sha256.Sum256(append(h[:], e.Name...))
+		}
+		entries = append(entries, e)
 	}
 	if len(entries) == 0 && !end { // all were removed meanwhile, and the caller needs a cookie
 		return b.readDir(ctx, h, listed[len(listed)-1].Cookie, limit)
@@ -54,10 +69,10 @@ func (b *Backend) readDir(ctx context.Context, h zoidfs.Handle, cookie uint64, l
 	return entries, end, nil
 }
 
-// list returns names and cookies.
+// list returns names and cookies, and of the attributes the inode number and type.
 func (d *descriptor) list(cookie uint64, limit int) (entries []zoidfs.DirEntry, end bool, err error) {
 	// The layout of struct linux_dirent64.
-	const offsetAt, lengthAt, nameAt = 8, 16, 19
+	const offsetAt, lengthAt, typeAt, nameAt = 8, 16, 18, 19
 
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -83,7 +98,10 @@ func (d *descriptor) list(cookie uint64, limit int) (entries []zoidfs.DirEntry, 
 			rest = rest[len(record):]
 			name, _, _ := bytes.Cut(record[nameAt:], []byte{0})
 			if s := string(name); s != "." && s != ".." {
-				entries = append(entries, zoidfs.DirEntry{Name: s, Cookie: binary.NativeEndian.Uint64(record[offsetAt:])})
+				entries = append(entries, zoidfs.DirEntry{
+					Name: s, Cookie: binary.NativeEndian.Uint64(record[offsetAt:]),
+					Attr: zoidfs.Attr{Ino: binary.NativeEndian.Uint64(record), Mode: uint32(record[typeAt]) << 12},
+				})
 			}
 		}
 	}

@@ -46,6 +46,7 @@ func (b *Backend) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span)
 	if err == nil {
 		err = b.sync(d)
 		b.release(d)
+		b.letRun(h)
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -63,7 +64,7 @@ func (b *Backend) sync(d *descriptor) error {
 	upTo := b.ledger.Last()
 	b.mu.Unlock()
 
-	err := b.fsync(d)
+	err := errors.Join(d.syncOthers(), b.fsync(d))
 	if err != nil {
 		err = fmt.Errorf("syncing %s on the back end: %w", b.names.Path(d.handle), err)
 	}

@@ -15,8 +15,8 @@ import (
 // With Options.Impersonate, a call runs on a thread that has taken its user's ids, so the file system
 // itself decides what is allowed, whose a new file is and whose quota is charged.
 //
-// Descriptors are shared among users, though. So a read or write is checked only if it has to open the
-// file, and whoever lets users in must ask GetAttr first.
+// Descriptors are shared among users, though. So reads, writes and appends are not
+// checked, and whoever lets users in must ask GetAttr first.
 
 // keep is an id that setresuid leaves alone.
 const keep = ^uintptr(0)
@@ -112,6 +112,10 @@ func (b *Backend) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Che
 
 // SetAttr implements [zoidfs.FS].
 func (b *Backend) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (zoidfs.Attr, error) {
+	b.clearToken(h)
+	if set.Fields&zoidfs.SetMode != 0 {
+		defer b.letRun(h)
+	}
 	return asCaller(ctx, b, func() (zoidfs.Attr, error) { return b.setAttr(ctx, h, set) }, h)
 }
 
@@ -153,9 +157,4 @@ func (b *Backend) ReadDir(ctx context.Context, h zoidfs.Handle, cookie uint64, l
 		return end, err
 	}, h)
 	return entries, end, err
-}
-
-// Append implements [zoidfs.FS].
-func (b *Backend) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64, error) {
-	return asCaller(ctx, b, func() (int64, error) { return b.append(ctx, h, data) }, h)
 }

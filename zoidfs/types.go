@@ -189,7 +189,8 @@ type Create struct {
 
 	// Token, from 1 to 999,999,999, is stored as the nanoseconds of the new
 	// file's access time. A caller that never got the reply can tell by it
-	// whether the file is its own. 0 stores nothing.
+	// whether the file is its own. Where times are too coarse, it is stored as the
+	// seconds, until the reply has surely been sent. 0 stores nothing.
 	Token uint32
 }
 
@@ -210,7 +211,10 @@ const NoReplace RenameFlags = 1
 type DirEntry struct {
 	Name   string
 	Cookie uint64 // resumes the listing after this entry
-	Attr   Attr
+
+	// Attr has an Nlink of 0 if the attributes could not be had. Then it holds at most the type and the
+	// inode number, with a handle that is stale, and a Lookup tells the cause.
+	Attr Attr
 }
 
 // StatFS describes a file system.

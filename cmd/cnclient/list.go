@@ -66,7 +66,11 @@ func (j *job) list(name, heading string, long bool) error {
 	}
 	fmt.Fprint(out, heading)
 	for _, e := range entries {
-		info, _ := e.Info() // it came with the listing
+		info, err := e.Info()
+		if err != nil && long {
+			j.check(err)
+			continue
+		}
 		line(e.Name(), join(name, e.Name()), info)
 	}
 	return out.Flush()

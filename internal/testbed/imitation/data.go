@@ -34,6 +34,9 @@ func (fs *fileSystem) open(n *node, flags, opener uint32, out *fuse.OpenOut) fus
 		return fuse.ToStatus(err)
 	}
 	f, err := os.OpenFile(n.path(), int(flags&unix.O_ACCMODE), 0)
+	if fs.StaleSizes {
+		out.OpenFlags = fuse.FOPEN_DIRECT_IO
+	}
 	if err == nil {
 		out.Fh = fs.register(&file{f, opener})
 	}
@@ -77,6 +80,7 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 		return 0, fuse.ToStatus(err)
 	}
 	n, err := f.WriteAt(data, int64(in.Offset))
+	fs.forgetSize(fs.node(in.NodeId))
 	return uint32(n), fuse.ToStatus(err)
 }
 

@@ -1,6 +1,7 @@
 package imitation
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"os"
@@ -31,6 +32,7 @@ type node struct {
 	// Guarded by fileSystem.mu.
 	parentInode uint64
 	removedHere bool
+	size        *uint64 // under StaleSizes
 }
 
 func (n *node) path() string { return "/proc/self/fd/" + strconv.Itoa(n.fd) }
@@ -68,10 +70,20 @@ func (fs *fileSystem) describe(n *node, out *fuse.Attr) error {
 	if fs.NoLinks && !out.IsDir() {
 		out.Nlink = 0
 	}
+	if fs.StaleSizes {
+		n.size = cmp.Or(n.size, new(out.Size))
+		out.Size = *n.size
+	}
 	if fs.MadeUpInodes {
 		out.Ino = n.id
 	}
 	return nil
+}
+
+func (fs *fileSystem) forgetSize(n *node) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	n.size = nil
 }
 
 // enter tells the kernel of the file at a name.
@@ -149,6 +161,7 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	}
 	if size, ok := in.GetSize(); ok && err == nil {
 		err = unix.Truncate(n.path(), int64(size))
+		fs.forgetSize(n)
 	}
 	times := []unix.Timespec{{Nsec: unix.UTIME_OMIT}, {Nsec: unix.UTIME_OMIT}}
 	if t, ok := in.GetATime(); ok {

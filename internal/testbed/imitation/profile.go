@@ -40,6 +40,10 @@ type Profile struct {
 	// keep set-id bits.
 	OpenersCredentials bool
 
+	// StaleSizes makes stat give the size from when this mount first met or last changed the file. Reading
+	// goes by the true size.
+	StaleSizes bool
+
 	CacheTime time.Duration // for which the kernel trusts names, missing names and attributes
 	Stripe    uint32        // if set, directories show it in the attribute lustre.lov
 }
@@ -61,7 +65,7 @@ var Profiles = map[string]Profile{
 	"orangefs-kernel":     {Type: "pvfs2", Ranges: Invalid, Flock: NodeLocal, WholeSeconds: true, RemovedIsGone: true},
 	"orangefs-fuse": {
 		Source: "pvfs2fuse#imitation", Ranges: NodeLocal, Flock: NodeLocal,
-		WholeSeconds: true, NoLinks: true, MadeUpInodes: true, RemovedIsGone: true,
+		WholeSeconds: true, NoLinks: true, MadeUpInodes: true, StaleSizes: true, RemovedIsGone: true,
 	},
 }
 
