@@ -2,6 +2,7 @@ package collective
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"encoding/binary"
 	"io/fs"
 	"os"
@@ -12,6 +13,7 @@ import (
 	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/group"
+	"github.com/iofwd/iofwd/internal/localhandle"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -123,6 +125,9 @@ func (f *File) open(mode uint32, opts Options) error {
 	identity := make([]int64, len(zoidfs.Handle{})/8)
 	if err == nil {
 		h := f.local.Handle()
+		if localhandle.Is(h) { // members on other I/O nodes have other handles for the file
+			h = sha256.Sum256([]byte(f.stack.Path(h)))
+		}
 		_, err = binary.Decode(h[:], binary.BigEndian, identity)
 		f.ready.Store(true)
 	}

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/internal/localhandle"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -23,6 +24,7 @@ type Table struct {
 
 	mu     sync.Mutex
 	nodes  map[zoidfs.Handle]*node
+	byName map[place]*node  // of the handles that only one I/O node knows
 	leaves dlist.List[node] // nodes without refs, least recently used first
 }
 
@@ -40,7 +42,7 @@ type place struct {
 
 // New returns a table for about limit handles.
 func New(limit int) *Table {
-	return &Table{limit: limit, nodes: map[zoidfs.Handle]*node{}}
+	return &Table{limit: limit, nodes: map[zoidfs.Handle]*node{}, byName: map[place]*node{}}
 }
 
 // Len returns the number of handles in the table.
@@ -101,6 +103,24 @@ func (t *Table) Names(h zoidfs.Handle) []zoidfs.Name {
 	return names
 }
 
+// Has reports whether h is in the table.
+func (t *Table) Has(h zoidfs.Handle) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.nodes[h] != nil
+}
+
+// At returns the handle that was seen last at a name, if it is one that only one I/O node knows. No other
+// has to be found by its name.
+func (t *Table) At(at zoidfs.Name) (h zoidfs.Handle, ok bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if n := t.byName[place{t.nodes[at.Dir], at.Name}]; n != nil {
+		return n.handle, true
+	}
+	return h, false
+}
+
 // Path returns the latest path of h, for messages.
 func (t *Table) Path(h zoidfs.Handle) string {
 	t.mu.Lock()
@@ -143,6 +163,9 @@ func (t *Table) learn(at zoidfs.Name, h zoidfs.Handle, keep int) {
 		t.ref(p.dir, 1)
 	}
 	n.places = slices.Insert(n.places, 0, p)
+	if localhandle.Is(h) {
+		t.byName[p] = n
+	}
 	t.cut(n, keep)
 	t.touch(n)
 	for len(t.nodes) > t.limit && t.leaves.Len() > 1 {
@@ -167,7 +190,7 @@ func (t *Table) unlink(at zoidfs.Name, h zoidfs.Handle) {
 		return
 	}
 	if i := slices.Index(n.places, place{t.nodes[at.Dir], at.Name}); i >= 0 {
-		t.ref(n.places[i].dir, -1)
+		t.leave(n, n.places[i])
 		n.places = slices.Delete(n.places, i, i+1)
 	}
 	t.cut(n, maxNames)
@@ -188,10 +211,18 @@ func (t *Table) node(h zoidfs.Handle) *node {
 func (t *Table) cut(n *node, keep int) {
 	if len(n.places) > keep {
 		for _, p := range n.places[keep:] {
-			t.ref(p.dir, -1)
+			t.leave(n, p)
 		}
 		n.places = slices.Delete(n.places, keep, len(n.places))
 	}
+}
+
+// leave follows the removal of one of n's places.
+func (t *Table) leave(n *node, p place) {
+	if t.byName[p] == n {
+		delete(t.byName, p)
+	}
+	t.ref(p.dir, -1)
 }
 
 func (t *Table) drop(n *node) {

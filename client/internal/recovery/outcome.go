@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/iofwd/iofwd/internal/localhandle"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -54,8 +55,9 @@ func (r *FS) make(ctx context.Context, at zoidfs.Name, call func() (zoidfs.Attr,
 		if found == nil {
 			return false, err
 		}
+		err = ours(found)
 		attr = *found
-		return true, ours(found)
+		return true, err
 	}, append(handles, at.Dir)...)
 	if err != nil {
 		return zoidfs.Attr{}, err
@@ -65,7 +67,7 @@ func (r *FS) make(ctx context.Context, at zoidfs.Name, call func() (zoidfs.Attr,
 }
 
 // claim gives how a token, and returns the test for a file made with it.
-func claim(how *zoidfs.Create, format uint32) func(*zoidfs.Attr) error {
+func (r *FS) claim(ctx context.Context, how *zoidfs.Create, format uint32) func(*zoidfs.Attr) error {
 	token, began := 1+rand.Uint32N(999_999_999), time.Now()
 	how.Token = token
 	return func(attr *zoidfs.Attr) error {
@@ -74,6 +76,10 @@ func claim(how *zoidfs.Create, format uint32) func(*zoidfs.Attr) error {
 		case attr.Mode&syscall.S_IFMT != format:
 			return syscall.EEXIST
 		case attr.Atime.Nanosecond() == int(token):
+			return nil
+		case attr.Atime.Unix() == int64(token): // the back end's times have no room for it elsewhere
+			attr.Atime = attr.Mtime
+			_, _ = r.SetAttr(ctx, attr.Handle, zoidfs.SetAttr{Fields: zoidfs.SetAtime, Atime: attr.Atime}) // the file is ours either way
 			return nil
 		case !untouched:
 			return syscall.EEXIST
@@ -88,7 +94,7 @@ func claim(how *zoidfs.Create, format uint32) func(*zoidfs.Attr) error {
 func (r *FS) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
 	var ours func(*zoidfs.Attr) error // only an exclusive create has an unknown outcome
 	if how.Exclusive {
-		ours = claim(&how, syscall.S_IFREG)
+		ours = r.claim(ctx, &how, syscall.S_IFREG)
 	}
 	var created bool
 	attr, err := r.make(ctx, at, func() (attr zoidfs.Attr, err error) {
@@ -100,7 +106,7 @@ func (r *FS) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoi
 
 // Mkdir implements [zoidfs.FS].
 func (r *FS) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
-	ours := claim(&how, syscall.S_IFDIR)
+	ours := r.claim(ctx, &how, syscall.S_IFDIR)
 	return r.make(ctx, at, func() (zoidfs.Attr, error) { return r.Client.Mkdir(ctx, at, how) }, ours)
 }
 
@@ -185,6 +191,9 @@ func (r *FS) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.Rena
 		moved = subject.Handle
 		if found, err := r.find(ctx, from); err != nil || found != nil && found.Handle == moved {
 			return false, err
+		}
+		if localhandle.Is(moved) { // it can be recognised only by its name
+			r.Names.Move(moved, from, to)
 		}
 		if found, err := r.find(ctx, to); err != nil || found != nil && found.Handle == moved {
 			return true, err

@@ -21,7 +21,7 @@ const maxHandles = 1 << 15
 
 // FS wraps a connection. Calls that need no recovery pass straight through.
 type FS struct {
-	*forward.Client
+	*Client
 
 	// Names holds where handles were seen. Pinning one there keeps it usable
 	// after a restart unless another client moves the file; FS.Pin covers that.
@@ -55,8 +55,9 @@ func Dial(ctx context.Context, opts forward.ClientOptions) (_ *FS, err error) {
 		pins:  map[zoidfs.Handle]*pin{}, moving: map[*zoidfs.Name]zoidfs.Handle{},
 		locked: map[zoidfs.Handle]*lockedFile{},
 	}
-	opts.UserOf = r.userOf
-	if r.Client, err = forward.Dial(ctx, opts); err != nil {
+	r.Client = newClient(r.Names)
+	opts.UserOf = func(h zoidfs.Handle, writing bool) *zoidfs.User { return r.userOf(r.ours(h), writing) }
+	if r.Client.Client, err = forward.Dial(ctx, opts); err != nil {
 		return nil, err
 	}
 	go r.reclaimAfterEachLoss(r.Session())
