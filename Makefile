@@ -41,6 +41,7 @@ stage:
 	done
 	gzip -9n $(usr)/share/man/man1/*.1
 	install -D -m 644 -t $(usr)/lib/systemd/system packaging/*.service
+	install -D -t $(usr)/lib/systemd/system-generators packaging/iofwd-generator
 	install -D -m 644 -t $(usr)/share/doc/iofwd README.md
 	install -D -m 644 -t $(usr)/share/doc/iofwd/docs docs/*
 	install -D -m 644 -t $(usr)/share/doc/iofwd/examples examples/*

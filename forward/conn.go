@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"cmp"
 	"errors"
 	"sync"
 	"sync/atomic"
@@ -100,7 +101,7 @@ func (c *conn) onClose() {
 	s.mu.Unlock()
 	if c.peer != nil {
 		c.peer.detach(c)
-		if s.fsys == nil { // a Peer never comes back
+		if s.isMember { // a Peer never comes back
 			c.session.lease.Revoke()
 		}
 	}
@@ -171,7 +172,9 @@ func (c *conn) onTraffic() bool {
 		}
 	default:
 		c.server.refused.Add(1)
-		c.server.warn("closed a connection", "client", c.remote, "cause", err)
+		if !errors.Is(err, errSuspended) {
+			c.server.warn("closed a connection", "client", c.remote, "cause", err)
+		}
 		_, _ = c.gc.Write(handshakeFrame(kindRefusal, &refusal{text: err.Error(), wrongKey: errors.Is(err, ErrWrongKey)}))
 	}
 	return c.ended
@@ -196,7 +199,7 @@ func (c *conn) flush() error {
 	if c.session != nil {
 		// A reply may rest on writes that an expiry has dropped since.
 		if c.session.lease.Expired() {
-			return errExpired
+			return cmp.Or(verdict, errExpired)
 		}
 		stamp = uint64(c.session.lease.Age())
 	}

@@ -117,9 +117,11 @@ func (j *job) run(noWait bool) bool {
 	if j.req.io.NoWait, j.req.io.Taker = noWait, nil; noWait && j.req.op == opRead && j.req.room() >= flushBytes {
 		j.req.io.Taker = j
 	}
+	j.checkBackEnd(nil)
 	err := session.lease.Err()
 	if err == nil {
 		err = j.call(j.ctx, server, session.id)
+		j.checkBackEnd(err)
 	}
 	if noWait && errors.Is(err, zoidfs.ErrWouldBlock) {
 		return false
@@ -207,7 +209,7 @@ func (j *job) appendReply(vector [][]byte, stamp uint64) [][]byte {
 // call makes the request's call. Salt sets the session's verifiers and readers
 // apart from those of others.
 func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
-	fsys, req, rep := s.fsys, &j.req, &j.rep
+	fsys, req, rep := j.conn.session.fsys, &j.req, &j.rep
 	if req.op == opMessage && s.opts.Handler != nil {
 		return j.deliver(ctx, s.opts.Handler)
 	}

@@ -56,6 +56,10 @@ type ServerOptions struct {
 	// or why they are refused. It must not block.
 	Admit func(*zoidfs.User) (*zoidfs.User, error)
 
+	// Check, if set, is called before each call that may reach the back end, and after it with its error.
+	// It may call Suspend, and then the client hears nothing of that call.
+	Check func(failure error)
+
 	// Observe, if set, is told of each call.
 	Observe Observer
 
@@ -90,9 +94,9 @@ type ServerStats struct {
 
 // A Server serves an FS to clients that prove the key.
 type Server struct {
-	fsys  zoidfs.FS
-	opts  ServerOptions
-	place string
+	isMember bool // of a group, and so no I/O node
+	opts     ServerOptions
+	place    string
 
 	// gnet runs the connections, but its own listener would stop for good when
 	// descriptors run out, and would delete whatever lies at a socket's path.
@@ -111,6 +115,8 @@ type Server struct {
 
 	// mu comes before peer.mu, which comes before scheduler.mu.
 	mu        sync.Mutex
+	fsys      zoidfs.FS // for new sessions
+	suspended error     // why there are none
 	conns     map[*conn]struct{}
 	strangers dlist.List[conn] // still to prove the key, oldest first
 	peers     map[clientID]*peer
@@ -131,7 +137,7 @@ func Listen(fsys zoidfs.FS, opts ServerOptions) (*Server, error) {
 		return nil, err
 	}
 	s := &Server{
-		fsys: fsys, opts: opts, place: placeOf(listener), listener: listener,
+		fsys: fsys, isMember: fsys == nil, opts: opts, place: placeOf(listener), listener: listener,
 		budget: budget{free: budgetSize, borrowers: map[*conn]struct{}{}},
 		logs:   make(chan func(), 64), stop: make(chan struct{}),
 		conns: map[*conn]struct{}{}, peers: map[clientID]*peer{},

@@ -35,6 +35,7 @@ type session struct {
 	// id is also mixed into verifiers, so they change when a session ends.
 	id     uint64
 	lease  *zoidfs.Lease
+	fsys   zoidfs.FS
 	locked atomic.Bool // it has asked for a lock
 
 	name, address string
@@ -94,6 +95,9 @@ func (s *Server) Clients() []ClientStats {
 func (s *Server) attach(c *conn) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.suspended != nil {
+		return s.suspended
+	}
 	p := s.peers[c.client]
 	if p == nil {
 		if len(s.peers) >= 4*s.opts.MaxConns {
@@ -110,7 +114,7 @@ func (s *Server) attach(c *conn) error {
 	}
 	s.scheduler.restart(&p.queue)
 	if p.session == nil || p.session.lease.Err() != nil {
-		p.session = &session{id: rand.Uint64() | 1, lease: zoidfs.NewLease(s.opts.Lease), name: c.name, address: c.remote}
+		p.session = &session{id: rand.Uint64() | 1, lease: zoidfs.NewLease(s.opts.Lease), fsys: s.fsys, name: c.name, address: c.remote}
 	}
 	p.conn, c.peer, c.session = c, p, p.session
 	c.link.Remove()

@@ -111,7 +111,7 @@ func (c *conn) expectKey(claim string) (key []byte, err error) {
 	key = c.server.opts.Key
 	if IsUserKey(key) {
 		claim = claimOf(key)
-	} else if claim == "" || c.server.fsys == nil {
+	} else if claim == "" || c.server.isMember {
 		return key, nil
 	}
 	if c.keyUser, err = parseClaim(claim); err != nil || IsUserKey(key) {

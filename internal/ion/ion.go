@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -48,92 +49,68 @@ type Config struct {
 
 // A Node is a running I/O node.
 type Node struct {
+	cfg      Config
+	log      *slog.Logger
 	root     string
-	stripe   int64
 	started  time.Time
-	backend  *pvfs.Backend
 	meter    *meter
-	cache    *ioncache.Cache // nil for none
 	server   *forward.Server
+	ready    chan struct{} // closed once server is set
 	stopping atomic.Bool
 	probes   singleflight.Group
-	ready    chan struct{} // closed once server is set
+
+	mounts      mountWatch
+	lost        chan *layers // for supervise to close
+	stop        chan struct{}
+	supervising sync.WaitGroup
+
+	mu     sync.Mutex             // held while layers or outage changes
+	layers atomic.Pointer[layers] // nil during an outage
+	outage error                  // why there is no back end
 }
 
 // Start starts serving.
 func Start(cfg Config) (_ *Node, err error) {
-	n := &Node{started: time.Now(), ready: make(chan struct{})}
+	n := &Node{
+		log: cmp.Or(cfg.Server.Logger, slog.New(slog.DiscardHandler)), started: time.Now(),
+		meter: &meter{block: 1 << 20, observe: cfg.ObserveBackend},
+		ready: make(chan struct{}), lost: make(chan *layers, 1), stop: make(chan struct{}),
+	}
 	if n.root, err = filepath.Abs(cfg.Root); err != nil {
 		return nil, err
 	}
-	log := cmp.Or(cfg.Server.Logger, slog.New(slog.DiscardHandler))
 	if err := cfg.shareDescriptors(); err != nil {
 		return nil, err
 	}
-	cfg.Backend.Impersonate, cfg.Backend.Secret = cfg.Users && os.Geteuid() == 0, cfg.Server.Key
-	cfg.Backend.KeepModes = cfg.ReadOnly
-	if n.backend, err = pvfs.Open(cfg.Root, cfg.Backend); err != nil {
-		return nil, err
-	}
-	defer func() {
-		if err != nil {
-			_ = n.closeLayers() // nothing has been written
-		}
-	}()
-	if caution := n.backend.Caution(); caution != "" {
-		log.Warn(caution)
-	}
-	var fsys zoidfs.FS = n.backend
-	if cfg.Emulator != nil {
-		fsys = cfg.Emulator.Wrap(fsys)
-	}
-	if cfg.Wrap != nil {
-		fsys = cfg.Wrap(fsys)
-	}
-	n.meter = &meter{FS: fsys, block: 1 << 20, observe: cfg.ObserveBackend}
 	if cfg.Cache != nil {
 		n.meter.block = cfg.Cache.Block
 	}
-	fsys = n.meter
-	st, err := fsys.StatFS(context.Background(), zoidfs.Root())
+	cfg.Backend.Impersonate, cfg.Backend.Secret = cfg.Users && os.Geteuid() == 0, cfg.Server.Key
+	cfg.Backend.KeepModes, cfg.Backend.Logger = cfg.ReadOnly, n.log
+	switch {
+	case cfg.Backend.Impersonate && !cfg.NoRootSquash:
+		cfg.Server.Admit = access.Squash
+	case cfg.Users && !cfg.Backend.Impersonate:
+		cfg.Server.Admit = access.Only(uint32(os.Geteuid()))
+	}
+	cfg.Server.Lease = cmp.Or(cfg.Server.Lease, forward.DefaultLease)
+	cfg.Server.Drain, cfg.Server.Status, cfg.Server.Check = n.Drain, n.statusText, n.checkAroundCall
+	n.cfg = cfg
+	if err := n.mounts.open(); err != nil {
+		return nil, err
+	}
+	l, err := n.openLayers()
+	if err == nil {
+		n.layers.Store(l)
+		n.server, err = forward.Listen(l.top, cfg.Server)
+	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot export %s: %w", cfg.Root, err)
-	}
-	n.stripe = st.Stripe
-	if cfg.Cache != nil {
-		cache := *cfg.Cache
-		cache.Stripe, cache.MaxFiles, cache.Logger = st.Stripe, cfg.Backend.MaxDescriptors/2, log
-		if cache.Block > 0 && st.Stripe%cache.Block != 0 && cache.Block%st.Stripe != 0 {
-			log.Warn("blocks do not line up with the back end's stripes", "block", cache.Block, "stripe", st.Stripe)
-		}
-		if n.cache, err = ioncache.New(fsys, cache); err != nil {
-			return nil, err
-		}
-		fsys = n.cache
-	}
-	fsys = cfg.guard(fsys)
-	cfg.Server.Drain, cfg.Server.Status = n.Drain, n.statusText
-	if n.server, err = forward.Listen(fsys, cfg.Server); err != nil {
+		_ = n.closeLayers() // nothing has been written
 		return nil, err
 	}
 	close(n.ready)
+	n.supervising.Go(n.supervise)
 	return n, nil
-}
-
-// guard returns the top layer, and sets whom the server admits.
-func (cfg *Config) guard(fsys zoidfs.FS) zoidfs.FS {
-	switch {
-	case cfg.Backend.Impersonate:
-		if fsys = access.NewGuard(fsys); !cfg.NoRootSquash {
-			cfg.Server.Admit = access.Squash
-		}
-	case cfg.Users:
-		cfg.Server.Admit = access.Only(uint32(os.Geteuid()))
-	}
-	if cfg.ReadOnly {
-		return access.ReadOnly(fsys)
-	}
-	return fsys
 }
 
 // shareDescriptors divides the process's descriptors so that no number of
@@ -161,25 +138,41 @@ func (cfg *Config) shareDescriptors() error {
 func (n *Node) Addr() string { return n.server.Addr() }
 
 // Drain stores all that has been written, and reports whether that worked.
-func (n *Node) Drain(ctx context.Context) (err error) {
-	if n.cache != nil {
-		err = n.cache.Drain(ctx)
+func (n *Node) Drain(ctx context.Context) error {
+	if l := n.layers.Load(); l != nil {
+		return l.drain(ctx)
 	}
-	return cmp.Or(err, n.backend.Drain(ctx))
+	return nil // the clients have all that is not stored
 }
 
 // Shutdown drains and stops.
 func (n *Node) Shutdown(ctx context.Context) error {
-	n.stopping.Store(true)
+	n.stopSupervising()
 	return errors.Join(n.server.Shutdown(ctx), n.closeLayers())
 }
 
 // Kill stops as a crash would, dropping what is cached.
-func (n *Node) Kill() error { return errors.Join(n.server.Close(), n.closeLayers()) }
+func (n *Node) Kill() error {
+	n.stopSupervising()
+	return errors.Join(n.server.Close(), n.closeLayers())
+}
 
-func (n *Node) closeLayers() (err error) {
-	if n.cache != nil {
-		err = n.cache.Close()
+func (n *Node) stopSupervising() {
+	if !n.stopping.Swap(true) {
+		close(n.stop)
 	}
-	return errors.Join(err, n.backend.Close())
+	n.supervising.Wait()
+}
+
+// closeLayers leaves the counters for Status to show.
+func (n *Node) closeLayers() (err error) {
+	if l := n.layers.Load(); l != nil {
+		err = l.close()
+	}
+	select {
+	case l := <-n.lost:
+		n.discard(l)
+	default:
+	}
+	return errors.Join(err, unix.Close(n.mounts.fd))
 }

@@ -21,9 +21,8 @@ type BackendStats struct {
 	PartialWrites uint64 `json:"partial_writes"`
 }
 
-// A meter counts the data that passes to and from an FS.
+// A meter counts the data that passes to and from the back end.
 type meter struct {
-	zoidfs.FS
 	observe                                         forward.Observer // or nil
 	block                                           int64
 	reads, writes, bytesRead, bytesWritten, partial atomic.Uint64
@@ -41,7 +40,13 @@ func (m *meter) count(calls, total *atomic.Uint64, call string, bytes int64, beg
 	}
 }
 
-func (m *meter) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
+// metered is an FS whose data a meter counts.
+type metered struct {
+	zoidfs.FS
+	*meter
+}
+
+func (m metered) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
 	began := time.Now()
 	n, err := m.FS.Read(ctx, h, req)
 	if err == nil {
@@ -50,7 +55,7 @@ func (m *meter) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int6
 	return n, err
 }
 
-func (m *meter) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoidfs.Receipt, error) {
+func (m metered) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoidfs.Receipt, error) {
 	began := time.Now()
 	receipt, err := m.FS.Write(ctx, h, req)
 	if err == nil {
@@ -63,7 +68,7 @@ func (m *meter) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 	return receipt, err
 }
 
-func (m *meter) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64, error) {
+func (m metered) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64, error) {
 	began := time.Now()
 	offset, err := m.FS.Append(ctx, h, data)
 	if err == nil {
@@ -73,6 +78,6 @@ func (m *meter) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64
 	return offset, err
 }
 
-func (m *meter) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
+func (m metered) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
 	return zoidfs.Pin(ctx, m.FS, h)
 }

@@ -1,10 +1,13 @@
 package ion
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/ioncache"
@@ -38,12 +41,14 @@ type ClientStatus struct {
 func (n *Node) Status() Status {
 	<-n.ready
 	s := Status{
-		Address: n.Addr(), Root: n.root, Stripe: n.stripe, Uptime: time.Since(n.started).Seconds(),
+		Address: n.Addr(), Root: n.root, Uptime: time.Since(n.started).Seconds(),
 		Server: n.server.Stats(), Backend: n.meter.stats(),
 	}
 	var dirty map[*zoidfs.Lease]int64
-	if n.cache != nil {
-		s.Cache, dirty = new(n.cache.Stats()), n.cache.DirtyByLease()
+	if l := n.layers.Load(); l != nil {
+		if s.Stripe = l.stripe; l.cache != nil {
+			s.Cache, dirty = new(l.cache.Stats()), l.cache.DirtyByLease()
+		}
 	}
 	clients := n.server.Clients()
 	s.Clients = make([]ClientStatus, min(len(clients), maxClients))
@@ -67,7 +72,15 @@ func (n *Node) Health(ctx context.Context) error {
 		return errors.New("the node is stopping")
 	}
 	// Only one call at a time may hang on a dead back end.
-	probe := n.probes.DoChan("", func() (any, error) { return n.backend.StatFS(ctx, zoidfs.Root()) })
+	probe := n.probes.DoChan("", func() (any, error) {
+		if l := n.layers.Load(); l != nil {
+			n.checkRoot(l)
+		}
+		err := unix.Statfs(n.root, new(unix.Statfs_t))
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		return nil, cmp.Or(n.outage, err)
+	})
 	select {
 	case result := <-probe:
 		return result.Err
