@@ -42,16 +42,23 @@ func profile(t *testing.T, name string) (first, second string) {
 	return imitate(t, name, store, openTempDir(t)).dir, imitate(t, name, store, openTempDir(t)).dir
 }
 
-func TestSharingOnEachProfile(t *testing.T) {
-	testbed.Lengthy(t)
+// onEachProfile runs a test, in namespaces of its own, on two mounts of each profile.
+func onEachProfile(t *testing.T, test func(t *testing.T, p imitation.Profile, first, second string)) {
 	if !withFUSE(t) {
 		return
 	}
-	for name := range imitation.Profiles {
+	for name, p := range imitation.Profiles {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			first, second := profile(t, name)
-			testSharing(t, first, second)
+			test(t, p, first, second)
 		})
 	}
+}
+
+func TestSharingOnEachProfile(t *testing.T) {
+	testbed.Lengthy(t)
+	onEachProfile(t, func(t *testing.T, p imitation.Profile, first, second string) {
+		testSharing(t, first, second, p.Ranges == imitation.Global || p.Ranges == imitation.PerProcess)
+	})
 }

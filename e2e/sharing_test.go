@@ -255,22 +255,36 @@ var sharingTests = map[string]func(t *testing.T, p pair){
 	"Locks": func(t *testing.T, p pair) { lockTests(t, p.mounts[0], p.mounts[1]) },
 }
 
-// testSharing takes the back end as each of two I/O nodes has it.
-func testSharing(t *testing.T, first, second string) {
+// testSharing takes the back end as each of two I/O nodes has it. If its locks do not reach from one to the
+// other, the daemon must say so, and they are tested between two clients of one node.
+func testSharing(t *testing.T, first, second string, locksAreGlobal bool) {
 	d := serve(t, first)
 	if warned := strings.Contains(d.log.String(), "quick-read"); warned != strings.Contains(t.Name(), "Gluster") {
 		t.Errorf("the daemon says: %s", d.log.String())
 	}
 	p := pair{[2]string{mount(t, d.addr).dir, mount(t, serve(t, second).addr).dir}, first}
+	locking := p
+	if !locksAreGlobal {
+		locking.mounts[1] = mount(t, d.addr).dir
+		if !strings.Contains(d.log.String(), "locks do not exclude other I/O nodes") {
+			t.Errorf("the daemon says only: %s", d.log.String())
+		}
+	}
 	for name, test := range sharingTests {
-		t.Run(name, func(t *testing.T) { test(t, p) })
+		t.Run(name, func(t *testing.T) {
+			if strings.Contains(name, "Lock") {
+				test(t, locking)
+			} else {
+				test(t, p)
+			}
+		})
 	}
 }
 
 func TestSharingOnALocalBackEnd(t *testing.T) {
 	if withFUSE(t) {
 		root := t.TempDir()
-		testSharing(t, root, root)
+		testSharing(t, root, root, true)
 	}
 }
 
@@ -279,7 +293,7 @@ func TestSharingOnMooseFS(t *testing.T) {
 	need(t, "mfsmaster", "mfschunkserver", "mfsmount")
 	if withFUSE(t) {
 		client := mooseFS(t, t.TempDir())
-		testSharing(t, mountPeer(t, client).dir, mountPeer(t, client).dir)
+		testSharing(t, mountPeer(t, client).dir, mountPeer(t, client).dir, true)
 	}
 }
 
@@ -288,6 +302,6 @@ func TestSharingOnGlusterFS(t *testing.T) {
 	need(t, "glusterd", "gluster", "glusterfs")
 	if withFUSE(t) {
 		client := append(glusterFS(t, t.TempDir(), "quick-read", "stat-prefetch", "open-behind"), "--entry-timeout=0")
-		testSharing(t, mountPeer(t, client).dir, mountPeer(t, client).dir)
+		testSharing(t, mountPeer(t, client).dir, mountPeer(t, client).dir, true)
 	}
 }
