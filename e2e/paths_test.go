@@ -34,7 +34,7 @@ func TestCallsByPathWhileTheFileIsReplaced(t *testing.T) {
 				time.Sleep(50 * time.Microsecond)
 			})
 			defer stop()
-			for call, do := range map[string]func() error{
+			calls := map[string]func() error{
 				"stat":     func() error { return testbed.Err(os.Stat(path)) },
 				"access":   func() error { return unix.Access(path, unix.R_OK) },
 				"chmod":    func() error { return os.Chmod(path, 0o640) },
@@ -51,7 +51,12 @@ func TestCallsByPathWhileTheFileIsReplaced(t *testing.T) {
 				"the library's Chmod":     func() error { return library.Chmod(t.Context(), "f", 0o640) },
 				"the library's ReadFile":  func() error { return testbed.Err(library.ReadFile(t.Context(), "f")) },
 				"the library's WriteFile": func() error { return library.WriteFile(t.Context(), "f", []byte("x"), 0o644) },
-			} {
+			}
+			if there == here { // only then does the file stay usable once it is open
+				calls["open and read"] = func() error { return testbed.Err(os.ReadFile(path)) }
+				calls["open and write"] = func() error { return os.WriteFile(path, []byte("x"), 0o644) }
+			}
+			for call, do := range calls {
 				for i := range 150 {
 					if err := do(); err != nil {
 						t.Errorf("%s, round %d: %v", call, i, err)

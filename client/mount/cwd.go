@@ -22,15 +22,13 @@ import (
 // refused or no I/O node answers. The caller then owes the lookup. The kernel asks for the directory's
 // attributes before it lets anyone use it, and that request makes the lookup again and fails instead.
 
-// track has a directory searched for if it is not where it was, and reports whether that is new.
-func (fs *fileSystem) track(n *node) bool {
+// track has a directory searched for if it is not where it was.
+func (fs *fileSystem) track(n *node) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if !n.told.IsDir() || n.untrack != nil {
-		return false
+	if n.untrack == nil {
+		n.untrack = fs.stack.Track(n.handle)
 	}
-	n.untrack = fs.stack.Track(n.handle)
-	return true
 }
 
 // trackIfStale follows a call in dirs that the kernel will repeat after ESTALE, and returns its error.

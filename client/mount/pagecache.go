@@ -2,6 +2,7 @@ package mount
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -269,7 +270,7 @@ func (fs *fileSystem) commitPages(f *openFile) error {
 		if err != nil {
 			f.Touch() // perhaps no program will hear of it, so the release must report it to the next drain
 		}
-		if ctx.Err() != nil {
+		if errors.Is(err, context.Canceled) {
 			return nil // the pages are in the cache, and the release commits them
 		}
 		return err
