@@ -190,9 +190,11 @@ var kernelTests = map[string]func(t *testing.T, here, there string){
 
 	// The kernel names an flock's or OFD lock's owner by an address that the next open may get.
 	"ALateReleaseLeavesTheNextLockAlone": func(t *testing.T, here, there string) {
-		runtime.LockOSThread() // the thread ends with the test
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread() // a thread that ends kills the daemons and mounts that it has started
 		var allowed, one unix.CPUSet
 		testbed.OK(t, unix.SchedGetaffinity(0, &allowed))
+		defer func() { testbed.OK(t, unix.SchedSetaffinity(0, &allowed)) }()
 		for cpu := 0; one.Count() == 0; cpu++ {
 			if allowed.IsSet(cpu) {
 				one.Set(cpu)

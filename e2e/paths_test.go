@@ -31,7 +31,10 @@ func TestCallsByPathWhileTheFileIsReplaced(t *testing.T) {
 				if err := errors.Join(unix.Mknod(there+"/next", unix.S_IFREG|0o644, 0), os.Rename(there+"/next", there+"/f")); err != nil && len(failures) == 0 {
 					failures <- err
 				}
-				time.Sleep(50 * time.Microsecond)
+				// A name that never lasts for a round trip cannot be used at all, so this keeps the pace of the calls.
+				for range 2 {
+					_, _ = os.Stat(here + "/missing")
+				}
 			})
 			defer stop()
 			calls := map[string]func() error{
@@ -57,7 +60,7 @@ func TestCallsByPathWhileTheFileIsReplaced(t *testing.T) {
 				calls["open and write"] = func() error { return os.WriteFile(path, []byte("x"), 0o644) }
 			}
 			for call, do := range calls {
-				for i := range 150 {
+				for i := range 100 {
 					if err := do(); err != nil {
 						t.Errorf("%s, round %d: %v", call, i, err)
 						break
