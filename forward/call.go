@@ -101,6 +101,9 @@ func (c *Client) release(k *call) {
 		c.mu.Lock()
 	}
 	defer c.mu.Unlock()
+	if k.state != answered {
+		c.queueLetGo(k.req.letGo...)
+	}
 	clear(k.data)
 	k.data, k.into, k.req.args = k.data[:0], nil, nil
 	if k.state != sent {
@@ -149,6 +152,7 @@ func (c *Client) start(ctx context.Context, k *call) error {
 	if err := c.sign(ctx, &k.req); err != nil {
 		return err
 	}
+	c.addHolds(ctx, &k.req)
 	if c.opts.Observe != nil {
 		k.started = time.Now()
 	}

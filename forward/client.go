@@ -68,9 +68,11 @@ type Client struct {
 	session   uint64
 	verifier  uint64 // of the latest write in this session, or 0
 	grace     time.Time
-	wrote     bool  // a mutation has been sent in this session
-	abandoned int   // mutations in flight whose callers have left
-	failure   error // what calls fail with: no node answers, or Close
+	wrote     bool     // a mutation has been sent in this session
+	abandoned int      // mutations in flight whose callers have left
+	letGo     []uint64 // holds whose end the node has not been told
+	lettingGo bool     // a timer will send them
+	failure   error    // what calls fail with: no node answers, or Close
 }
 
 var (

@@ -223,7 +223,9 @@ func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
 			rep.receipts[i].Verifier ^= salt
 		}
 	case opGetAttr:
-		rep.attr, err = fsys.GetAttr(ctx, req.handle, req.check)
+		if rep.attr, err = fsys.GetAttr(ctx, req.handle, req.check); err == nil {
+			err = j.hold(req.handle)
+		}
 	case opSetAttr:
 		rep.attr, err = fsys.SetAttr(ctx, req.handle, req.set)
 	case opLookup:
@@ -250,7 +252,9 @@ func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
 	case opResize:
 		err = fsys.Resize(ctx, req.handle, req.size)
 	case opCreate:
-		rep.attr, rep.flag, err = fsys.Create(ctx, req.at, req.how)
+		if rep.attr, rep.flag, err = fsys.Create(ctx, req.at, req.how); err == nil && rep.flag {
+			_ = j.hold(rep.attr.Handle) // it has been made, even if it is gone again
+		}
 	case opMkdir:
 		rep.attr, err = fsys.Mkdir(ctx, req.at, req.how)
 	case opSymlink:

@@ -78,6 +78,9 @@ type request struct {
 	user    zoidfs.User
 	hasUser bool
 
+	hold  uint64 // see hold.go
+	letGo []uint64
+
 	verb uint8
 	args []int64
 	news fault
@@ -231,6 +234,10 @@ func (r *request) fields(c *codec) {
 	if r.hasUser && r.op == opWrite {
 		c.nanos(&r.io.Time)
 		unsigned(c, &r.after)
+	}
+	if r.hasUser && r.op.carriesHolds() && (c.reading || r.hold != 0 || len(r.letGo) > 0) {
+		unsigned(c, &r.hold)
+		list(c, &r.letGo, maxLetGo, "holds", unsigned)
 	}
 }
 

@@ -154,6 +154,7 @@ func (c *conn) request(header []byte) error {
 	}
 	err := j.parse(header)
 	if err == nil {
+		c.server.noteHolds(c.session, &j.req)
 		j.ctx, err = c.identify(&j.req)
 	}
 	if j.req.op == opWrite {

@@ -60,6 +60,9 @@ type ServerOptions struct {
 	// It may call Suspend, and then the client hears nothing of that call.
 	Check func(failure error)
 
+	// Hold, if set, keeps a file usable until release is called, which must not block; see [WithHold].
+	Hold func(zoidfs.Handle) (release func(), err error)
+
 	// Observe, if set, is told of each call.
 	Observe Observer
 
@@ -111,6 +114,7 @@ type Server struct {
 	closing   sync.Once
 
 	requests, repeats, refused atomic.Uint64
+	holds                      atomic.Int64
 	traffic                    traffic
 
 	// mu comes before peer.mu, which comes before scheduler.mu.

@@ -38,6 +38,8 @@ type session struct {
 	fsys   zoidfs.FS
 	locked atomic.Bool // it has asked for a lock
 
+	holds holds
+
 	name, address string
 	uid           atomic.Uint32 // of the latest caller
 	traffic       traffic

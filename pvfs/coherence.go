@@ -60,7 +60,7 @@ func (b *Backend) refresh(h zoidfs.Handle) error {
 	}
 	b.syncWrites(h)
 	fd, err := b.reopen(nil, d, b.forReading())
-	if errors.Is(err, unix.EACCES) {
+	if errors.Is(err, unix.EACCES) || err != nil && b.isHeld(h) {
 		return nil // the descriptors that are open could not be replaced
 	}
 	// MooseFS never lets a file seem shorter than what was written through a

@@ -110,7 +110,13 @@ func (b *Backend) acquireFor(writer *zoidfs.User, h zoidfs.Handle, p purpose) (*
 		b.release(d)
 	}
 	if p == forPath {
-		return b.resolve(h)
+		d, err := b.resolve(h)
+		if errors.Is(err, unix.ESTALE) && !b.kind.ByPath {
+			if d = b.held(h); d != nil {
+				return d, nil
+			}
+		}
+		return d, err
 	}
 	at, err := b.acquire(h, forPath)
 	if err != nil {
@@ -125,9 +131,12 @@ func (b *Backend) acquireFor(writer *zoidfs.User, h zoidfs.Handle, p purpose) (*
 	}
 	opener := b.openerOf(writer, at)
 	fd, err := b.reopen(opener, at, p)
-	if errors.Is(err, unix.EACCES) && p != forWrite && p != forDirectWrite {
-		if created := b.stillOpenFromCreate(h); created != nil {
-			return created, nil
+	if err != nil && p != forWrite && p != forDirectWrite {
+		// A file that can no longer be opened may still be open.
+		for _, find := range [...]func(zoidfs.Handle) *descriptor{b.held, b.stillOpenFromCreate} {
+			if d := find(h); d != nil {
+				return d, nil
+			}
 		}
 	}
 	if err != nil {
@@ -266,6 +275,13 @@ func (b *Backend) adopt(fresh *descriptor) *descriptor {
 func (b *Backend) release(d *descriptor) {
 	if b.unhold(d) {
 		b.close(d)
+	}
+}
+
+// releaseInBackground is release without the wait. Freeing a removed file's blocks can take long.
+func (b *Backend) releaseInBackground(d *descriptor) {
+	if b.unhold(d) {
+		go b.close(d)
 	}
 }
 

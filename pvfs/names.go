@@ -217,6 +217,7 @@ func (b *Backend) unlink(ctx context.Context, at zoidfs.Name, victim *zoidfs.Att
 		u.Gone = err == nil && (attr.Nlink == 0 || b.linksUncounted.Load()) || errors.Is(err, unix.ESTALE)
 		b.release(d)
 	}
+	u.Gone = u.Gone && !b.isHeld(u.Handle)
 	b.names.Unlink(at, u)
 	if u.Gone {
 		b.evict(u.Handle, func(*descriptor) bool { return true })

@@ -204,8 +204,8 @@ func (b *Backend) unpin(h zoidfs.Handle, p *pin) {
 		delete(b.pins, h)
 	}
 	b.mu.Unlock()
-	if last && b.unhold(d) {
-		go b.close(d) // freeing a removed file's blocks can take long
+	if last {
+		b.releaseInBackground(d)
 	}
 }
 

@@ -40,7 +40,7 @@ type Options struct {
 	// Stripe is the stripe size in bytes. By default the file system is asked.
 	Stripe int64
 	// MaxDescriptors bounds the descriptors that are kept open (1,024). Those
-	// in use by a call or a pin are never closed, and locks may take as many
+	// in use by a call, a pin or a hold are never closed, and locks may take as many
 	// again.
 	MaxDescriptors int
 	// MaxHandles bounds the handles that are remembered (131,072).
@@ -77,7 +77,7 @@ type Backend struct {
 
 	turnTime time.Duration // see takeTurn
 
-	warnOfLocks, warnOfAppends sync.Once
+	warnOfLocks, warnOfAppends, warnOfHolds sync.Once
 
 	// modeMu keeps a chmod from being undone by openAsOwner, and a change of times by clearToken.
 	modeMu sync.Mutex
@@ -89,6 +89,7 @@ type Backend struct {
 	mu     sync.Mutex
 	fds    descriptorCache
 	pins   map[zoidfs.Handle]*pin
+	holds  map[zoidfs.Handle]*hold
 	ledger *ledger.Ledger
 }
 
@@ -120,6 +121,7 @@ func Open(root string, opts Options) (*Backend, error) {
 		stop:     make(chan struct{}),
 		fds:      descriptorCache{open: map[descriptorKey]*descriptor{}, byInode: map[uint64]zoidfs.Handle{}},
 		ledger:   ledger.New(),
+		holds:    map[zoidfs.Handle]*hold{},
 		turnTime: turnTime,
 	}
 	_, _ = rand.Read(b.issuer[:])                                         // never fails

@@ -197,7 +197,7 @@ type Create struct {
 // Unlinked describes a file that lost a name. It is zero if none did.
 type Unlinked struct {
 	Handle Handle
-	Gone   bool // that name was its last
+	Gone   bool // that name was its last, and no client is known to have it open
 }
 
 // RenameFlags modify [FS.Rename].

@@ -87,13 +87,9 @@ func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, 
 // createAndOpen opens a new file, or the one that another node has just put at the name.
 func (fs *fileSystem) createAndOpen(ctx context.Context, in *fuse.CreateIn, at zoidfs.Name) (f *stack.File, attr zoidfs.Attr, err error) {
 	for range maxSuccessors {
-		var created bool
-		attr, created, err = fs.fs.Create(ctx, at, zoidfs.Create{Mode: in.Mode & 0o7777, Exclusive: in.Flags&syscall.O_EXCL != 0})
+		f, attr, err = fs.stack.Create(ctx, at, zoidfs.Create{Mode: in.Mode & 0o7777, Exclusive: in.Flags&syscall.O_EXCL != 0})
 		switch {
-		case err != nil:
-			return nil, attr, err
-		case created:
-			f, err = fs.stack.Adopt(ctx, attr.Handle)
+		case err != nil || f != nil:
 			return f, attr, err
 		case !isSurelyAllowed(in.Uid, &attr):
 			return nil, attr, syscall.ESTALE // which makes the kernel start again, and check

@@ -95,6 +95,7 @@ func Start(cfg Config) (_ *Node, err error) {
 	}
 	cfg.Server.Lease = cmp.Or(cfg.Server.Lease, forward.DefaultLease)
 	cfg.Server.Drain, cfg.Server.Status, cfg.Server.Check = n.Drain, n.statusText, n.checkAroundCall
+	cfg.Server.Hold = n.hold
 	n.cfg = cfg
 	if err := n.mounts.open(); err != nil {
 		return nil, err
@@ -136,6 +137,13 @@ func (cfg *Config) shareDescriptors() error {
 
 // Addr returns the address at which clients can dial the node.
 func (n *Node) Addr() string { return n.server.Addr() }
+
+func (n *Node) hold(h zoidfs.Handle) (release func(), err error) {
+	if l := n.layers.Load(); l != nil {
+		return l.backend.Hold(h)
+	}
+	return nil, unix.ESTALE
+}
 
 // Drain stores all that has been written, and reports whether that worked.
 func (n *Node) Drain(ctx context.Context) error {

@@ -27,18 +27,16 @@ func Open(ctx context.Context, s *stack.Stack, path string, flag int, mode uint3
 
 func open(ctx context.Context, s *stack.Stack, path string, flag int, mode uint32) (f *stack.File, isDir bool, err error) {
 	var attr zoidfs.Attr
-	var created bool
 	if flag&os.O_CREATE != 0 {
-		attr, created, err = create(ctx, s, path, zoidfs.Create{Mode: mode, Exclusive: flag&os.O_EXCL != 0})
+		f, attr, err = create(ctx, s, path, zoidfs.Create{Mode: mode, Exclusive: flag&os.O_EXCL != 0})
 	} else {
 		attr, err = Walk(ctx, s, path, true)
 	}
 	if err != nil {
 		return nil, false, err
 	}
-	if created {
-		f, err = s.Adopt(ctx, attr.Handle)
-		return f, false, err
+	if f != nil {
+		return f, false, nil
 	}
 	if !attr.IsDir() || stack.Access(flag)&zoidfs.MayWrite != 0 {
 		if err := attr.CheckRegular(); err != nil {
@@ -49,8 +47,8 @@ func open(ctx context.Context, s *stack.Stack, path string, flag int, mode uint3
 	return f, attr.IsDir(), err
 }
 
-// create makes or finds a regular file, through a symbolic link if there is one.
-func create(ctx context.Context, s *stack.Stack, path string, how zoidfs.Create) (zoidfs.Attr, bool, error) {
+// create makes and opens a regular file, or finds one, through a symbolic link if there is one.
+func create(ctx context.Context, s *stack.Stack, path string, how zoidfs.Create) (*stack.File, zoidfs.Attr, error) {
 	isDir := syscall.EISDIR
 	if how.Exclusive {
 		isDir = syscall.EEXIST
@@ -61,15 +59,15 @@ func create(ctx context.Context, s *stack.Stack, path string, how zoidfs.Create)
 			err = syscall.EISDIR
 		}
 		if err != nil {
-			return zoidfs.Attr{}, false, err
+			return nil, zoidfs.Attr{}, err
 		}
-		attr, created, err := s.FS().Create(ctx, at, how)
+		f, attr, err := s.Create(ctx, at, how)
 		if err != nil || !attr.IsSymlink() {
-			return attr, created, err
+			return f, attr, err
 		}
 		target, err := readLink(ctx, s, &attr, &links)
 		if err != nil {
-			return zoidfs.Attr{}, false, err
+			return nil, zoidfs.Attr{}, err
 		}
 		dir, _ := SplitLast(path)
 		path = dir + target

@@ -46,7 +46,10 @@ type pin struct {
 	missing   vainSearch    // the latest
 }
 
-var _ zoidfs.Pinner = (*FS)(nil)
+var (
+	_ zoidfs.Pinner = (*FS)(nil)
+	_ zoidfs.Clock  = (*FS)(nil)
+)
 
 // Dial connects to an I/O node.
 func Dial(ctx context.Context, opts forward.ClientOptions) (_ *FS, err error) {

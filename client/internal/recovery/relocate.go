@@ -141,7 +141,7 @@ func (r *FS) search(ctx context.Context, h, near zoidfs.Handle, budget int) erro
 			}
 			seen[queue[0]] = true
 			found, err := r.scan(ctx, queue[0], &budget, func(attr *zoidfs.Attr) bool {
-				if attr.IsDir() {
+				if attr.IsDir() && attr.Nlink > 0 { // without attributes it cannot be listed
 					queue = append(queue, attr.Handle)
 				}
 				return attr.Handle == h

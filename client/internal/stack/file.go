@@ -20,7 +20,7 @@ import (
 type File struct {
 	stack  *Stack
 	handle zoidfs.Handle
-	reader uint64
+	id     uint64 // tells its reads and its hold from those of other openings
 	opened *opened
 
 	// These are set if it was opened for one of many users.
@@ -65,8 +65,8 @@ func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zo
 	if !wasOpen { // the caller has just found it by name, and looking again costs less than a search
 		ctx = recovery.WithoutSearch(ctx, h)
 	}
-	attr, err := s.fs.GetAttr(ctx, h, Access(flags)|zoidfs.Revalidate)
-	if err == nil && attr.Nlink == 0 && !attr.IsDir() {
+	attr, err := s.fs.GetAttr(f.withHold(ctx), h, Access(flags)|zoidfs.Revalidate)
+	if err == nil && attr.Nlink == 0 && !attr.IsDir() && !wasOpen {
 		err = syscall.ESTALE // removed on the back end, though the node still has it open
 	}
 	if err == nil {
@@ -83,15 +83,21 @@ func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zo
 	return f, attr, nil
 }
 
-// Adopt opens a file that the caller has just created.
-func (s *Stack) Adopt(ctx context.Context, h zoidfs.Handle) (*File, error) {
-	f := s.newFile(h)
-	_, err := s.register(ctx, f, true)
-	if err == nil {
-		f.entrust(ctx, zoidfs.MayRead|zoidfs.MayWrite, nil)
-		f.opened.history.created(s.recovery)
+// Create is [zoidfs.FS.Create]. If it has made the file, it opens it too. Otherwise the File is nil.
+func (s *Stack) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (*File, zoidfs.Attr, error) {
+	f := s.newFile(zoidfs.Handle{})
+	attr, created, err := s.fs.Create(f.withHold(ctx), at, how)
+	if created {
+		f.handle = attr.Handle
+		_, err = s.register(ctx, f, true)
 	}
-	return f, err
+	if !created || err != nil {
+		f.letGo()
+		return nil, attr, err
+	}
+	f.entrust(ctx, zoidfs.MayRead|zoidfs.MayWrite, nil)
+	f.opened.history.created(s.recovery)
+	return f, attr, nil
 }
 
 // entrust follows an open that the I/O node has allowed. Without an owner, the caller is it.
@@ -103,7 +109,7 @@ func (f *File) entrust(ctx context.Context, may zoidfs.Check, owner *uint32) {
 }
 
 func (s *Stack) newFile(h zoidfs.Handle) *File {
-	return &File{stack: s, handle: h, reader: s.readers.Add(1), committing: make(chan struct{}, 1)}
+	return &File{stack: s, handle: h, id: s.readers.Add(1), committing: make(chan struct{}, 1)}
 }
 
 // Handle returns the file's handle.
@@ -156,7 +162,7 @@ func (f *File) Read(ctx context.Context, req *zoidfs.IO) (int64, error) {
 		}
 		f.answered.Store(doubts)
 	}
-	req.Reader = f.reader
+	req.Reader = f.id
 	return f.stack.fs.Read(ctx, f.handle, req)
 }
 
@@ -178,6 +184,12 @@ func (f *File) Write(ctx context.Context, req *zoidfs.IO) error {
 	}
 	if n := len(req.Extents); n > 0 {
 		f.opened.history.extend(req.Extents[n-1].End())
+	}
+	if f.stack.cache == nil { // nothing would send the earlier writes again, so this one must not leave a hole in their place
+		f.mu.Lock()
+		req.Verifier = f.unstable.Verifier
+		f.mu.Unlock()
+		defer func() { req.Verifier = 0 }()
 	}
 	receipt, err := f.stack.fs.Write(ctx, f.handle, req)
 	f.mu.Lock()

@@ -36,9 +36,8 @@ func TestADoubtOutlastsARevalidationThatBeganBeforeIt(t *testing.T) {
 		}}
 	}})
 	s := testbed.Must(stack.Dial(ctx, stack.Options{ClientOptions: forward.ClientOptions{Addresses: []string{node.Addr()}, Key: testbed.Key}}))
-	attr, _, err := s.FS().Create(ctx, zoidfs.Name{Name: "f"}, zoidfs.Create{Mode: 0o600})
+	f, _, err := s.Create(ctx, zoidfs.Name{Name: "f"}, zoidfs.Create{Mode: 0o600})
 	testbed.OK(t, err)
-	f := testbed.Must(s.Adopt(ctx, attr.Handle))
 	open.Store(f)
 	f.Doubt()
 	for range 3 {

@@ -92,6 +92,7 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 		s.fs = s.cache
 	}
 	s.fs = observer{s.fs, s}
+	go s.holdAgainAfterEachLoss(s.recovery.Session())
 	return s, nil
 }
 
@@ -153,16 +154,11 @@ func (s *Stack) CacheStats() ioncache.Stats {
 // Drain commits everything that has been written, to open files too. It returns,
 // once, the errors of files that were closed behind.
 func (s *Stack) Drain(ctx context.Context) error {
+	files := s.openFiles()
 	s.mu.Lock()
 	var commits []chan struct{}
 	for done := range s.behind {
 		commits = append(commits, done)
-	}
-	var files []*File
-	for _, o := range s.opened {
-		for f := range o.files {
-			files = append(files, f)
-		}
 	}
 	s.mu.Unlock()
 

@@ -154,6 +154,7 @@ func (s *Stack) unregister(f *File) {
 	defer s.mu.Unlock()
 	o := f.opened
 	delete(o.files, f)
+	f.letGo()
 	if o.busy == nil { // or else whoever is at work will settle it
 		o.busy = make(chan struct{})
 		s.settle(f.handle, o)
