@@ -35,21 +35,30 @@ func (fs *fileSystem) file(id uint64) *openFile {
 	return fs.files[id]
 }
 
-func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	f, caller := &openFile{node: fs.node(in.NodeId), flags: in.Flags, opener: in.Pid}, in.Caller
-	var reply fuse.OpenOut
-	err := fs.await(in.Pid, task{
-		do: func(ctx context.Context) (err error) {
-			var attr zoidfs.Attr
-			if f.File, attr, err = fs.stack.Open(fs.as(ctx, &caller), f.node.handle, int(f.flags)); err == nil {
-				reply = fs.register(f, &attr)
-			}
-			return err
-		},
-		undo: func() { fs.release(reply.Fh) },
+func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	n := fs.node(in.NodeId)
+	f := &openFile{node: n, flags: in.Flags, opener: in.Pid}
+	var attr zoidfs.Attr
+	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
+		f.File, attr, err = fs.stack.Open(fs.as(ctx, &in.Caller), n.handle, int(in.Flags))
+		return err
 	})
-	if err == nil {
-		*out = reply
+	switch p := n.pagesNow(); {
+	case err != nil:
+	case uint64(attr.Size) <= n.lastTold().Size && (!p.exist || attr.Version == p.version && attr.Size <= p.size):
+		*out = fs.register(f, &attr)
+	default: // the kernel's pages must be renewed, which can wait for the I/O node
+		var reply fuse.OpenOut
+		err = fs.await(in.Pid, task{
+			do: func(context.Context) error {
+				reply = fs.register(f, &attr)
+				return nil
+			},
+			undo: func() { fs.release(reply.Fh) },
+		})
+		if err == nil {
+			*out = reply
+		}
 	}
 	return fs.status("open", in.NodeId, fs.retries.expect(&in.InHeader, err))
 }
@@ -149,13 +158,18 @@ func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Statu
 }
 
 // Flush comes with every close of a descriptor.
-func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	f := fs.file(in.Fh)
 	f.noteClose()
-	if f.flags&syscall.O_ACCMODE != syscall.O_RDONLY && f.node.unclaimed.Swap(false) {
-		f.Touch()
+	var err error
+	if f.flags&syscall.O_ACCMODE == syscall.O_RDONLY { // it has nothing to store
+		err = patiently(cancel, &in.Caller, f.Flush)
+	} else {
+		if f.node.unclaimed.Swap(false) {
+			f.Touch()
+		}
+		err = fs.withGrace(in.Pid, f.Flush)
 	}
-	err := fs.withGrace(in.Pid, f.Flush)
 	// Closing any descriptor of a file releases the process's locks on it.
 	return fs.status("close", in.NodeId, cmp.Or(err, fs.unlock(in.Pid, f, zoidfs.Lock{Owner: in.LockOwner})))
 }

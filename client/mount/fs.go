@@ -31,6 +31,7 @@ type fileSystem struct {
 	mapsDirect bool // it can map files that bypass its pages shared (Linux 6.6)
 	retries    retries
 	orphans    orphans
+	runners    runners
 	warnedAt   atomic.Pointer[time.Time] // of a refusal
 	callers    *callers
 	strict     bool // for every file
@@ -79,7 +80,7 @@ func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
 		nodes: map[uint64]*node{root.id: root}, byHandle: map[zoidfs.Handle]*node{root.handle: root},
 		files: map[uint64]*openFile{}, dirs: map[uint64]*openDir{}, dirsByName: map[zoidfs.Name]*node{},
 		retries: retries{threads: map[uint32]retry{}},
-		callers: newCallers(), ranks: mpiRanks{asked: map[uint32]time.Time{}},
+		runners: make(runners), callers: newCallers(), ranks: mpiRanks{asked: map[uint32]time.Time{}},
 	}
 	fs.tell(root, rootAttr, new(fuse.Attr))
 	return fs

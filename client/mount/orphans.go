@@ -111,7 +111,7 @@ type task struct {
 func (fs *fileSystem) await(tid uint32, t task) error {
 	return fs.withGrace(tid, func(ctx context.Context) error {
 		result, done := make(chan error), make(chan struct{})
-		go func() {
+		fs.runners.start(func() {
 			defer close(done)
 			err := t.do(ctx)
 			select {
@@ -121,7 +121,7 @@ func (fs *fileSystem) await(tid uint32, t task) error {
 					t.undo()
 				}
 			}
-		}()
+		})
 		select {
 		case err := <-result:
 			return err
