@@ -1,9 +1,11 @@
 package mount
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"maps"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -27,8 +29,7 @@ const (
 
 // A retry is the second try of one thread's system call.
 type retry struct {
-	since  time.Time
-	opcode uint32 // of the request that got ESTALE
+	since time.Time
 
 	// These describe the latest file, other than a directory, that it has looked up.
 	found   uint64
@@ -47,7 +48,7 @@ type retries struct {
 func (r *retries) expect(in *fuse.InHeader, err error) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if last, ok := r.threads[in.Pid]; ok && (last.opcode == in.Opcode || in.Opcode == opOpen) {
+	if last, ok := r.threads[in.Pid]; ok {
 		if last.release != nil {
 			go last.release()
 		}
@@ -55,13 +56,10 @@ func (r *retries) expect(in *fuse.InHeader, err error) error {
 	}
 	if errors.Is(err, syscall.ESTALE) {
 		maps.DeleteFunc(r.threads, func(_ uint32, old retry) bool { return time.Since(old.since) > retryTime })
-		r.threads[in.Pid] = retry{since: time.Now(), opcode: in.Opcode}
+		r.threads[in.Pid] = retry{since: time.Now()}
 	}
 	return err
 }
-
-// opOpen is FUSE_OPEN. What a thread does to a file after opening it is not done by path.
-const opOpen = 14
 
 func (r *retries) of(caller *fuse.Caller) (retry, bool) {
 	r.mu.Lock()
@@ -102,7 +100,7 @@ func (fs *fileSystem) hold(ctx context.Context, attr *zoidfs.Attr) (target strin
 func (fs *fileSystem) onFile(ctx context.Context, in *fuse.InHeader, n *node, do func(zoidfs.Handle) error) error {
 	second, isSecond := fs.retries.of(&in.Caller)
 	err := fs.insist(n, func() error { return do(n.handle) })
-	if !isSecond || second.opcode != in.Opcode || second.found != n.id {
+	if !errors.Is(err, syscall.ESTALE) || !isSecond || second.found != n.id || fs.isOpenIn(in.Pid, n) {
 		return err
 	}
 	for tries := 0; errors.Is(err, syscall.ESTALE) && tries < maxSuccessors; tries++ {
@@ -119,6 +117,22 @@ func (fs *fileSystem) onFile(ctx context.Context, in *fuse.InHeader, n *node, do
 		err = do(next.Handle)
 	}
 	return err
+}
+
+// isOpenIn reports whether a thread's process has opened n. The kernel does not say whether a change
+// comes through a descriptor, and one that does must never reach another file.
+func (fs *fileSystem) isOpenIn(tid uint32, n *node) bool {
+	var openers []uint32
+	fs.mu.RLock()
+	for _, f := range fs.files {
+		if f.node == n {
+			openers = append(openers, f.opener)
+		}
+	}
+	fs.mu.RUnlock()
+	return slices.ContainsFunc(openers, func(opener uint32) bool {
+		return bytes.Equal(statusOf(opener).field("Tgid"), statusOf(tid).field("Tgid"))
+	})
 }
 
 // isSurelyAllowed reports whether a user may read and write a file on which the kernel has checked nothing.
