@@ -157,7 +157,7 @@ func (c *Client) start(ctx context.Context, k *call) error {
 		k.started = time.Now()
 	}
 	k.frame = k.codec.encode(&k.req)
-	if k.payload = 0; k.req.op != opRead {
+	if k.payload = 0; k.req.op.definition().takesPayload {
 		k.payload = sizeOf(k.data)
 	}
 	c.mu.Lock()

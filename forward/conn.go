@@ -190,7 +190,7 @@ func (c *conn) flush() error {
 	verdict := c.verdict
 	c.mu.Unlock()
 	for _, j := range c.ready[inline:] {
-		if j.req.op == opWrite {
+		if j.req.op.definition().inPieces {
 			c.endWrite(j)
 		}
 	}

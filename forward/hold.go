@@ -62,15 +62,15 @@ func (c *Client) sendLetGo() {
 	c.queueLetGo()
 }
 
-// carriesHolds reports whether a request has room for them. Those that move data stay small.
-func (o op) carriesHolds() bool { return o != opRead && o != opWrite && o != opMessage }
+// carriesHolds reports whether a request has room for them. Those that may run on the event loop stay small.
+func (o op) carriesHolds() bool { return !o.definition().inline }
 
 // addHolds puts into a request the hold that ctx asks for, and the ends of others.
 func (c *Client) addHolds(ctx context.Context, req *request) {
 	if !req.op.carriesHolds() {
 		return
 	}
-	if req.op == opGetAttr || req.op == opCreate {
+	if req.op.definition().opens {
 		req.hold, _ = ctx.Value(holdKey{}).(uint64)
 	}
 	c.mu.Lock()

@@ -94,7 +94,7 @@ func (j *job) parse(header []byte) error {
 		return zoidfs.Errorf(syscall.EPROTO, "the extents of one request must cover 0 to %d bytes", maxPayload)
 	case r.room() > maxPayload:
 		return zoidfs.Errorf(syscall.EPROTO, "the answer to a message may have at most %d bytes", maxPayload)
-	case payload > 0 && r.op != opWrite && r.op != opAppend && r.op != opMessage:
+	case payload > 0 && !r.op.definition().takesPayload:
 		return zoidfs.Errorf(syscall.EPROTO, "call %d takes no payload", r.op)
 	case r.cost(len(header), payload) > j.cost:
 		return zoidfs.Errorf(syscall.EPROTO, "the request costs %d bytes of credit, not %d", r.cost(len(header), payload), j.cost)
@@ -114,13 +114,11 @@ func (j *job) run(noWait bool) bool {
 		j.frame = append(make([]byte, prefixSize), last.header...)
 		return true
 	}
-	if j.req.io.NoWait, j.req.io.Taker = noWait, nil; noWait && j.req.op == opRead && j.req.room() >= flushBytes {
-		j.req.io.Taker = j
-	}
+	j.req.io.NoWait, j.req.io.Taker = noWait, nil
 	j.checkBackEnd(nil)
 	err := session.lease.Err()
 	if err == nil {
-		err = j.call(j.ctx, server, session.id)
+		err = j.call()
 		j.checkBackEnd(err)
 	}
 	if noWait && errors.Is(err, zoidfs.ErrWouldBlock) {
@@ -133,11 +131,8 @@ func (j *job) run(noWait bool) bool {
 	return true
 }
 
-// once reports whether the session must remember the reply. A commit or a drain
-// changes nothing, but may report a failure only once.
-func (j *job) once() bool {
-	return j.req.op.mutates() || j.req.op == opCommit || j.req.op == opDrain
-}
+// once reports whether the session must remember the reply.
+func (j *job) once() bool { return j.req.op.mutates() || j.req.op.definition().reportsOnce }
 
 // conclude prepares the reply to a call that has been made, and accounts for it.
 func (j *job) conclude(err error) {
@@ -154,7 +149,7 @@ func (j *job) conclude(err error) {
 }
 
 func (j *job) count() {
-	if j.req.op == opMessage {
+	if j.req.op.definition().subject == groupMember {
 		return
 	}
 	for _, t := range [...]*traffic{&j.conn.server.traffic, &j.conn.session.traffic} {
@@ -206,85 +201,17 @@ func (j *job) appendReply(vector [][]byte, stamp uint64) [][]byte {
 	return vector
 }
 
-// call makes the request's call. Salt sets the session's verifiers and readers
-// apart from those of others.
-func (j *job) call(ctx context.Context, s *Server, salt uint64) (err error) {
-	fsys, req, rep := j.conn.session.fsys, &j.req, &j.rep
-	if req.op == opMessage && s.opts.Handler != nil {
-		return j.deliver(ctx, s.opts.Handler)
-	}
-	if fsys == nil {
+// call makes the request's call.
+func (j *job) call() error {
+	d, fsys := j.req.op.definition(), j.conn.session.fsys
+	if fsys == nil && d.subject != groupMember {
 		return zoidfs.Errorf(syscall.ENOSYS, "this is a member of a group, not an I/O node")
 	}
-	switch req.op {
-	case opNull:
-		rep.receipts, err = fsys.Null(ctx, req.files...)
-		for i := range rep.receipts {
-			rep.receipts[i].Verifier ^= salt
-		}
-	case opGetAttr:
-		if rep.attr, err = fsys.GetAttr(ctx, req.handle, req.check); err == nil {
-			err = j.hold(req.handle)
-		}
-	case opSetAttr:
-		rep.attr, err = fsys.SetAttr(ctx, req.handle, req.set)
-	case opLookup:
-		rep.attrs, err = fsys.Lookup(ctx, req.handle, req.names...)
-	case opReadlink:
-		rep.text, err = fsys.Readlink(ctx, req.handle)
-	case opRead:
-		if j.out == nil { // this is the first try
-			req.io.Reader ^= salt
-		}
-		var n int64
-		if n, err = fsys.Read(ctx, req.handle, j.io(j.room())); err == nil {
-			rep.payload = int(n)
-		}
-	case opWrite:
-		if rep.receipt, err = j.writeJoined(ctx, fsys); err == nil {
-			rep.receipt.Verifier ^= salt
-		}
-	case opAppend:
-		rep.offset, err = fsys.Append(ctx, req.handle, j.payload())
-	case opCommit:
-		req.span.Verifier ^= salt
-		err = fsys.Commit(ctx, req.handle, req.span)
-	case opResize:
-		err = fsys.Resize(ctx, req.handle, req.size)
-	case opCreate:
-		if rep.attr, rep.flag, err = fsys.Create(ctx, req.at, req.how); err == nil && rep.flag {
-			_ = j.hold(rep.attr.Handle) // it has been made, even if it is gone again
-		}
-	case opMkdir:
-		rep.attr, err = fsys.Mkdir(ctx, req.at, req.how)
-	case opSymlink:
-		rep.attr, err = fsys.Symlink(ctx, req.at, req.target)
-	case opLink:
-		rep.attr, err = fsys.Link(ctx, req.handle, req.at)
-	case opRemove:
-		rep.unlinked, err = fsys.Remove(ctx, req.at, req.isDir)
-	case opRename:
-		rep.moved, rep.unlinked, err = fsys.Rename(ctx, req.at, req.to, req.flags)
-	case opReadDir:
-		rep.entries, rep.flag, err = fsys.ReadDir(ctx, req.handle, req.cookie, int(min(req.limit, zoidfs.MaxDirEntries)))
-	case opStatFS:
-		rep.statFS, err = fsys.StatFS(ctx, req.handle)
-	case opLock:
-		j.conn.session.locked.Store(true)
-		rep.lock, err = fsys.Lock(ctx, req.handle, req.lock)
-	case opEvict:
-		err = zoidfs.Evict(ctx, fsys, req.handle, req.extent)
-	case opStatus:
-		rep.text, err = s.status()
-	case opDrain:
-		if s.opts.Drain != nil {
-			err = s.opts.Drain(ctx)
-		}
-	default:
-		err = zoidfs.Errorf(syscall.ENOSYS, "the I/O node does not know call %d", req.op)
-	}
-	return err
+	return d.serve(j.ctx, fsys, j)
 }
+
+// salt is mixed into the session's verifiers and readers, to set them apart from those of others.
+func (j *job) salt() uint64 { return j.conn.session.id }
 
 func (j *job) io(data []byte) *zoidfs.IO {
 	j.vector[0] = data

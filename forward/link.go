@@ -261,7 +261,7 @@ func (l *link) fill(k *call, payload int) error {
 		return err
 	}
 	into := iovec.Over(k.into)
-	if k.req.op == opRead {
+	if !k.req.op.definition().takesPayload {
 		into = iovec.Over(k.data)
 	}
 	for payload > 0 {

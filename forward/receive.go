@@ -157,7 +157,7 @@ func (c *conn) request(header []byte) error {
 		c.server.noteHolds(c.session, &j.req)
 		j.ctx, err = c.identify(&j.req)
 	}
-	if j.req.op == opWrite {
+	if j.req.op.definition().inPieces {
 		c.startWrite(j, err)
 	} else {
 		c.start(j, err)
@@ -178,7 +178,7 @@ func (c *conn) start(j *job, refusal error) {
 		return
 	}
 	c.ready, c.readyBytes = append(c.ready, j), c.readyBytes+j.rep.payload
-	if j.req.op == opWrite {
+	if j.req.op.definition().inPieces {
 		c.endWrite(j)
 	}
 }

@@ -141,7 +141,7 @@ func (p *peer) submit(j *job) (answered bool) {
 		j.free()
 		return false
 	}
-	if o := j.req.op; (o == opRead || o == opWrite || o == opMessage) && p.scheduler.mayRunInline(&p.queue) && j.run(true) {
+	if j.req.op.definition().inline && p.scheduler.mayRunInline(&p.queue) && j.run(true) {
 		return true
 	}
 	j.conn.working.Add(1)

@@ -44,7 +44,7 @@ func (s *Server) Resume(fsys zoidfs.FS) {
 
 // checkBackEnd gives ServerOptions.Check its turn, unless the job is on an event loop or needs no back end.
 func (j *job) checkBackEnd(failure error) {
-	if check := j.conn.server.opts.Check; check != nil && !j.req.io.NoWait && j.req.op != opStatus {
+	if check := j.conn.server.opts.Check; check != nil && !j.req.io.NoWait && j.req.op.definition().subject != daemon {
 		check(failure)
 	}
 }

@@ -71,7 +71,7 @@ func (c *Client) transfer(ctx context.Context, o op, session uint64, h zoidfs.Ha
 			k = c.tryAcquire(o)
 		}
 		if k != nil {
-			if o == opWrite && finished < started {
+			if o.definition().inPieces && finished < started {
 				k.before = ring[(started-1)%pipelineDepth]
 				k.req.after = k.before.id
 			}

@@ -122,10 +122,10 @@ func (c *conn) expectKey(claim string) (key []byte, err error) {
 
 // identify returns the context of a request's call.
 func (c *conn) identify(req *request) (context.Context, error) {
-	switch {
-	case req.op == opDrain && c.keyUser != nil && !IsUserKey(c.server.opts.Key):
-		return nil, zoidfs.Errorf(syscall.EACCES, "only the site key may drain an I/O node")
-	case req.op == opStatus || req.op == opDrain || req.op == opMessage:
+	switch d := req.op.definition(); {
+	case d.siteKeyOnly && c.keyUser != nil && !IsUserKey(c.server.opts.Key):
+		return nil, zoidfs.Errorf(syscall.EACCES, "only the site key may %s an I/O node", d.name)
+	case d.subject != files:
 		return c.session.lease, nil
 	}
 	var claimed *zoidfs.User
