@@ -144,7 +144,7 @@ func (b *block) copyOut(io *zoidfs.IO, s extent.Set, r extent.Range) {
 	var data []byte
 	for _, x := range s {
 		if x = (extent.Range{Lo: max(x.Lo, r.Lo), Hi: min(x.Hi, r.Hi)}); x.Len() > 0 {
-			io.Extents = appendExtent(io.Extents, zoidfs.Extent{Offset: b.offset() + int64(x.Lo), Length: int64(x.Len())})
+			io.Extents = extent.Append(io.Extents, x.In(b.offset()))
 			data = append(data, b.data[x.Lo:x.Hi]...)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/internal/extent"
 	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -171,7 +172,7 @@ func (c *Cache) writeBack(r *run) {
 	r.blocks = slices.DeleteFunc(r.blocks, func(b *block) bool {
 		c.takeOff(b, &r.guard)
 		for _, x := range b.flying.Set {
-			req.Extents = appendExtent(req.Extents, zoidfs.Extent{Offset: b.offset() + int64(x.Lo), Length: int64(x.Len())})
+			req.Extents = extent.Append(req.Extents, x.In(b.offset()))
 			req.Data = append(req.Data, b.data[x.Lo:x.Hi])
 		}
 		fenced := b.flying.empty()
@@ -248,13 +249,6 @@ func (c *Cache) writeBack(r *run) {
 	}
 }
 
-func appendExtent(extents []zoidfs.Extent, e zoidfs.Extent) []zoidfs.Extent {
-	if n := len(extents); n > 0 && extents[n-1].End() == e.Offset {
-		extents[n-1].Length += e.Length
-		return extents
-	}
-	return append(extents, e)
-}
 
 // landed records that the level below has taken a run.
 func (c *Cache) landed(r *run, receipt zoidfs.Receipt) {

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/internal/extent"
 	"github.com/iofwd/iofwd/internal/iovec"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -23,11 +24,7 @@ func eachRun(req *zoidfs.IO, do func(run zoidfs.Extent, bufs [][]byte) bool) {
 	vector := vectors.Get().(*[][]byte)
 	defer vectors.Put(vector)
 	data := iovec.Over(req.Data)
-	for rest := req.Extents; len(rest) > 0; {
-		run := rest[0]
-		for rest = rest[1:]; len(rest) > 0 && rest[0].Offset == run.End(); rest = rest[1:] {
-			run.Length += rest[0].Length
-		}
+	for run := range extent.Runs(req.Extents) {
 		*vector = data.Take((*vector)[:0], int(run.Length))
 		more := run.Length == 0 || do(run, *vector)
 		clear(*vector)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/iofwd/iofwd/client/view"
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/extent"
 	"github.com/iofwd/iofwd/internal/group"
 	"github.com/iofwd/iofwd/internal/iovec"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -146,11 +147,7 @@ func (b *batch) add(offset int64, data []byte, do func(*batch) error) error {
 			return err
 		}
 	}
-	if offset == b.end() {
-		b.io.Extents[len(b.io.Extents)-1].Length += int64(len(data))
-	} else {
-		b.io.Extents = append(b.io.Extents, zoidfs.Extent{Offset: offset, Length: int64(len(data))})
-	}
+	b.io.Extents = extent.Append(b.io.Extents, zoidfs.Extent{Offset: offset, Length: int64(len(data))})
 	b.io.Data = append(b.io.Data, data)
 	return nil
 }

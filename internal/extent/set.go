@@ -1,4 +1,5 @@
-// Package extent keeps sets of byte ranges within one block.
+// Package extent keeps sets of byte ranges within one block, and joins the
+// adjoining extents of a request.
 package extent
 
 import "slices"
