@@ -45,16 +45,16 @@ type block struct {
 	shredded bool // it may have maxShreds pieces, and is counted so
 
 	valid extent.Set
-	asOf  uint64 // no clean byte is older than this moment
+	asOf  moment // no clean byte is older than this moment
 
 	// The unsettled bytes, all of them valid. A byte may be in several sets.
 	dirty, flying, kept, sealing stage
 
-	lastWrite uint64      // the number of the latest write
+	lastWrite writeNumber // the number of the latest write
 	dirtyAt   time.Time   // of the oldest dirty byte
 	urgent    bool        // to be written back whatever the policy says
 	passed    bool        // its writer has moved on, so it counts as full
-	follows   uint64      // the number of the write that continued the file into this block, or 0
+	follows   writeNumber // the number of the write that continued the file into this block, or 0
 	parked    bool        // it is due, but the block that it follows is still on its way
 	shares    shares      // whose the dirty bytes are
 	inFlight  shares      // and the flying ones
@@ -65,16 +65,16 @@ type block struct {
 	// unread marks a block that was fetched ahead and has not been used.
 	unread   bool
 	stream   *prefetch.Stream // that asked for it, if one did
-	loadedAt uint64           // pool.allocations then
+	loadedAt allocation       // pool.allocations then
 
-	served  int    // bytes read since the last vote
-	votedAt uint64 // pool.allocations then, or 0
+	served  int        // bytes read since the last vote
+	votedAt allocation // pool.allocations then, or 0
 }
 
 // A stage is the bytes of a block that are equally far on their way to storage.
 type stage struct {
 	extent.Set
-	first uint64 // the number of the oldest write among them
+	first writeNumber // the number of the oldest write among them
 }
 
 func (s *stage) empty() bool { return len(s.Set) == 0 }
@@ -140,7 +140,7 @@ func (b *block) retained() bool { return !b.kept.empty() || !b.sealing.empty() }
 
 // unsent returns the number of the oldest write that has not reached the level
 // below, or 0.
-func (b *block) unsent() uint64 {
+func (b *block) unsent() writeNumber {
 	switch {
 	case b.dirty.empty() && b.flying.empty():
 		return 0
@@ -155,7 +155,7 @@ func (b *block) unsent() uint64 {
 // freshen drops b's clean bytes if they are from before the moment since. It
 // returns false if it has to but cannot yet: a running fetch would put older
 // bytes in their place.
-func (c *Cache) freshen(b *block, since uint64) bool {
+func (c *Cache) freshen(b *block, since moment) bool {
 	if b.asOf >= since {
 		return true
 	}

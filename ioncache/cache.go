@@ -65,10 +65,10 @@ type Cache struct {
 	// block.copying, and is never held across a call below.
 	mu        sync.Mutex
 	closed    bool
-	clock     uint64               // nanoseconds since born
-	forgotAt  uint64               // answers to questions from before this moment cannot be corrected
+	clock     moment               // nanoseconds since born
+	forgotAt  moment               // answers to questions from before this moment cannot be corrected
 	questions dlist.List[question] // unanswered, oldest first
-	ledger    *ledger.Ledger
+	ledger    *ledger.Of[writeNumber]
 	failure   error // the latest
 	stats     Stats
 
@@ -123,7 +123,7 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	if cfg.Logger == nil {
 		cfg.Logger = slog.New(slog.DiscardHandler)
 	}
-	c := &Cache{below: below, cfg: cfg, born: time.Now(), ledger: ledger.New(), files: map[zoidfs.Handle]*file{}}
+	c := &Cache{below: below, cfg: cfg, born: time.Now(), ledger: ledger.NewOf[writeNumber](), files: map[zoidfs.Handle]*file{}}
 	if err := c.pool.init(cfg); err != nil {
 		return nil, err
 	}
@@ -177,7 +177,7 @@ func (c *Cache) Stats() Stats {
 	s := c.stats
 	s.BlockSize, s.Blocks, s.High, s.Low = c.cfg.Block, c.cfg.Marks.Capacity, c.cfg.Marks.High, c.cfg.Marks.Low
 	s.Used, s.Held = c.pool.made-c.pool.free.Len(), c.pool.held
-	s.Admitted = c.pool.allocations
+	s.Admitted = uint64(c.pool.allocations)
 	s.Dirty = c.flusher.waiting() + c.flusher.urgent.Len()
 	for f := c.pinned.Front(); f != nil; f = f.link.Next() {
 		s.Dirty += f.parked.Len()
@@ -186,12 +186,12 @@ func (c *Cache) Stats() Stats {
 }
 
 // tick returns the present moment, which is later than all before it.
-func (c *Cache) tick() uint64 {
+func (c *Cache) tick() moment {
 	c.clock = max(c.clock+1, c.momentOf(time.Now()))
 	return c.clock
 }
 
-func (c *Cache) momentOf(t time.Time) uint64 { return uint64(max(t.Sub(c.born), 0)) }
+func (c *Cache) momentOf(t time.Time) moment { return moment(max(t.Sub(c.born), 0)) }
 
 // A call is one caller's stay in the cache. It holds c.mu from begin to end,
 // except while it waits.

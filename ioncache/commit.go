@@ -22,20 +22,20 @@ const (
 
 // stability is how far a pinned file's writes are from stable storage.
 type stability struct {
-	stable uint64 // no write here up to this one is still on its way
+	stable writeNumber // no write here up to this one is still on its way
 
 	// The writes to the level below that no sync has begun to cover.
 	pending      zoidfs.Span
 	pendingBytes int64
 	pendingAt    time.Time
-	verifier     uint64 // of the latest receipt from below
-	secured      uint64 // and its Stable
+	verifier     verifier    // of the latest receipt from below
+	secured      numberBelow // and its Stable
 
 	// One sync runs at a time, for all who wait.
 	syncing   bool
-	syncsDone uint64
-	syncErr   error  // of the latest
-	losses    uint64 // how often the level below has lost writes
+	syncsDone syncNumber
+	syncErr   error     // of the latest
+	losses    lossCount // how often the level below has lost writes
 
 	loggedAt time.Time
 }
@@ -51,7 +51,7 @@ func (c *Cache) Null(_ context.Context, files ...zoidfs.Handle) ([]zoidfs.Receip
 	return receipts, nil
 }
 
-func (c *Cache) stable(f *file) uint64 {
+func (c *Cache) stable(f *file) writeNumber {
 	if f == nil || f.unpin == nil {
 		return c.ledger.Last()
 	}
@@ -120,7 +120,7 @@ func (k *call) sync() error {
 }
 
 // flush waits for the write-back of the blocks with writes up to target.
-func (k *call) flush(target uint64) error {
+func (k *call) flush(target writeNumber) error {
 	f := k.file
 	due := func(b *block) bool { return b != nil && b.unsent() != 0 && b.unsent() <= target }
 	var indexes []int64
@@ -215,22 +215,22 @@ func (c *Cache) expect(f *file, span zoidfs.Span) {
 	if span.Empty() {
 		return
 	}
-	c.checkVerifier(f, span.Verifier)
+	c.checkVerifier(f, verifier(span.Verifier))
 	if f.pending.Empty() {
 		f.pendingAt = time.Now()
 	}
 	f.pending.Add(span)
 }
 
-func (c *Cache) checkVerifier(f *file, verifier uint64) {
-	if verifier == f.verifier {
+func (c *Cache) checkVerifier(f *file, v verifier) {
+	if v == f.verifier {
 		return
 	}
 	// Without retained bytes to send again, a running sync is left to fail.
 	if !f.pending.Empty() || f.syncing && c.cfg.Retain {
 		c.lost(f)
 	}
-	f.verifier, f.secured = verifier, 0
+	f.verifier, f.secured = v, 0
 }
 
 // lost follows the news that the level below may have lost what was unstable.
@@ -254,8 +254,8 @@ func (c *Cache) lost(f *file) {
 
 // absorb lets go of the bytes that a receipt proves stable.
 func (c *Cache) absorb(f *file, receipt zoidfs.Receipt) {
-	if c.cfg.Retain && receipt.Stable > f.secured {
-		f.secured = receipt.Stable
+	if c.cfg.Retain && numberBelow(receipt.Stable) > f.secured {
+		f.secured = numberBelow(receipt.Stable)
 		retained := false
 		c.eachHeld(f, func(b *block) {
 			if b.retained() && receipt.Secures(b.below) {
@@ -325,7 +325,7 @@ func (c *Cache) poll(handles []zoidfs.Handle) {
 	c.flusher.polling = false
 	for i, receipt := range receipts {
 		if f := c.files[handles[i]]; f != nil && f.unpin != nil {
-			c.checkVerifier(f, receipt.Verifier)
+			c.checkVerifier(f, verifier(receipt.Verifier))
 			f.secured = 0 // a write's receipt may have come after one that secured it
 			c.absorb(f, receipt)
 		}

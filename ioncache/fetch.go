@@ -34,7 +34,7 @@ type fetch struct {
 	running bool
 	direct  extent.Set // bytes that it is reading straight into the block
 
-	failures uint64
+	failures failureCount
 	err      error // the latest
 }
 

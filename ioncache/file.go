@@ -21,25 +21,25 @@ type file struct {
 	calls, writers, waiters int
 
 	// The file must be revalidated before use unless checked > expired.
-	checked, expired uint64
-	version          uint64 // the Attr.Version that the clean bytes have, or 0
-	validFrom        uint64 // clean bytes from before this moment are void
+	checked, expired moment
+	version          version // the Attr.Version that the clean bytes have, or 0
+	validFrom        moment  // clean bytes from before this moment are void
 
 	// size may be too large, which a short fetch puts right, but never too
 	// small for a reader who revalidated.
 	size    int64
-	sized   uint64 // when the question that gave size was asked
-	doubted uint64 // a size from before this moment may be too small
-	grownAt uint64 // when an answer last made it larger
+	sized   moment // when the question that gave size was asked
+	doubted moment // a size from before this moment may be too small
+	grownAt moment // when an answer last made it larger
 
 	// What this cache has written, which an answer from below may not show.
 	ownTime    time.Time
 	heldEnd    int64  // no unsettled byte lies past this
 	settledEnd int64  // nor any that has settled while a question was open
-	settledAt  uint64 // the latest of those
+	settledAt  moment // the latest of those
 
 	resizing  bool   // reads, writes and write-back wait
-	resizedAt uint64 // fetches begun before this moment are void
+	resizedAt moment // fetches begun before this moment are void
 	flights   int    // write-backs under way
 	gone      bool   // it has been removed
 
@@ -150,26 +150,26 @@ func (c *Cache) expire(f *file) {
 // A question is a call to the level below whose answer tells a file's size.
 type question struct {
 	link  dlist.Node[question]
-	asked uint64
+	asked moment
 }
 
 // ask runs do without c.mu, and returns the moment before it did. The caller
 // must use the answer before it lets go of c.mu again.
-func (c *Cache) ask(q *question, do func() error) (asked uint64, err error) {
+func (c *Cache) ask(q *question, do func() error) (asked moment, err error) {
 	q.link.Value, q.asked = q, c.tick()
 	c.questions.PushBack(&q.link)
 	defer q.link.Remove()
 	return q.asked, c.unlocked(do)
 }
 
-func (c *Cache) askedBefore(moment uint64) bool {
+func (c *Cache) askedBefore(m moment) bool {
 	oldest := c.questions.Front()
-	return oldest != nil && oldest.asked < moment
+	return oldest != nil && oldest.asked < m
 }
 
 // unseenEnd returns the end of those writes that the level below may have
 // known nothing of when it was asked.
-func (f *file) unseenEnd(asked uint64) int64 {
+func (f *file) unseenEnd(asked moment) int64 {
 	if f.settledAt > asked {
 		return max(f.heldEnd, f.settledEnd)
 	}
@@ -178,7 +178,7 @@ func (f *file) unseenEnd(asked uint64) int64 {
 
 // setSize takes the size from an answer. One that may be older than what is known
 // can only make the file longer.
-func (c *Cache) setSize(f *file, size int64, asked uint64) {
+func (c *Cache) setSize(f *file, size int64, asked moment) {
 	if size > f.size {
 		f.size, f.grownAt = size, c.tick()
 	} else if f.mayShrink(asked) {
@@ -187,11 +187,11 @@ func (c *Cache) setSize(f *file, size int64, asked uint64) {
 	f.sized = max(f.sized, asked)
 }
 
-func (f *file) mayShrink(asked uint64) bool { return asked > max(f.sized, f.grownAt) }
+func (f *file) mayShrink(asked moment) bool { return asked > max(f.sized, f.grownAt) }
 
 // observe corrects attributes from below for the writes that are still here,
 // and learns from them.
-func (c *Cache) observe(attr *zoidfs.Attr, asked uint64, revalidated bool) {
+func (c *Cache) observe(attr *zoidfs.Attr, asked moment, revalidated bool) {
 	// The level above may have read bytes here that were never stored. A new
 	// version makes it drop them.
 	defer func() {
@@ -215,12 +215,12 @@ func (c *Cache) observe(attr *zoidfs.Attr, asked uint64, revalidated bool) {
 		attr.Blocks = max(attr.Blocks, (end+511)/512) // a file without blocks passes for one hole
 	}
 	c.correctTimes(f, attr, asked, revalidated)
-	unchanged := attr.Version != 0 && attr.Version == f.version
+	unchanged := attr.Version != 0 && version(attr.Version) == f.version
 	if !unchanged && (revalidated || f.version != 0 || attr.Size < f.size && f.mayShrink(asked)) {
 		c.invalidate(f)
 	}
 	if revalidated {
-		f.version, f.checked = attr.Version, max(f.checked, asked)
+		f.version, f.checked = version(attr.Version), max(f.checked, asked)
 		f.gone = f.gone && asked < f.expired // a weak back end may use the handle again
 	}
 	c.setSize(f, attr.Size, asked)

@@ -17,7 +17,7 @@ const staleWrite = 20 * time.Millisecond
 type times struct {
 	modified time.Time // the latest write through this cache, or zero
 	shown    time.Time // the mtime in the latest attributes, or a truncate or append since
-	movedAt  uint64    // the moment at which a write-back or a sync of one last ended
+	movedAt  moment    // the moment at which a write-back or a sync of one last ended
 
 	landedStale bool // the latest write-back ended staleWrite or more after the latest write
 }
@@ -47,7 +47,7 @@ func (t *times) modify(at time.Time) {
 
 // correctTimes makes attributes that were asked for at the given moment show the time of
 // the last write.
-func (c *Cache) correctTimes(f *file, attr *zoidfs.Attr, asked uint64, revalidated bool) {
+func (c *Cache) correctTimes(f *file, attr *zoidfs.Attr, asked moment, revalidated bool) {
 	modified := f.modified
 	if attr.Mtime.Nanosecond() == 0 && attr.Ctime.Nanosecond() == 0 { // the back end keeps whole seconds
 		modified = modified.Truncate(time.Second)

@@ -17,10 +17,10 @@ import (
 // A pool owns the blocks and chooses which clean one to give up.
 type pool struct {
 	memory      []byte
-	made        int    // blocks cut from memory so far
-	allocations uint64 // the clock by which blocks age
-	held        int    // blocks with unsettled bytes
-	shredded    int    // those of them that may have many pieces
+	made        int        // blocks cut from memory so far
+	allocations allocation // the clock by which blocks age
+	held        int        // blocks with unsettled bytes
+	shredded    int        // those of them that may have many pieces
 
 	// The blocks that can be had, least recently used first.
 	free     dlist.List[block]
@@ -88,7 +88,7 @@ func (p *pool) key(b *block) uint64 {
 // one vote, however small its reads, or every scan would look popular.
 func (c *Cache) vote(b *block, n int) {
 	p := &c.pool
-	if b.votedAt == 0 || b.served >= len(b.data) || p.allocations-b.votedAt > uint64(c.cfg.Marks.Capacity/2) {
+	if b.votedAt == 0 || b.served >= len(b.data) || p.allocations-b.votedAt > allocation(c.cfg.Marks.Capacity/2) {
 		b.served, b.votedAt = 0, p.allocations
 		key := p.key(b)
 		if _, known := p.judge.Get(key); !known {

@@ -81,7 +81,7 @@ func (c *Cache) fetchable(f *file, index int64) (*block, bool) {
 // abandoned reports whether the whole cache has turned over while an unread
 // block waited for its reader.
 func (c *Cache) abandoned(b *block) bool {
-	return c.pool.allocations-b.loadedAt > uint64(c.cfg.Marks.Capacity)
+	return c.pool.allocations-b.loadedAt > allocation(c.cfg.Marks.Capacity)
 }
 
 func (c *Cache) markAhead(b *block, stream *prefetch.Stream) {

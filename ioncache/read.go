@@ -17,7 +17,7 @@ const sizeAge = time.Second
 type read struct {
 	call
 	req   *zoidfs.IO
-	since uint64 // older clean bytes will not do
+	since moment // older clean bytes will not do
 
 	missed     bool
 	advised    bool

@@ -34,7 +34,7 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 		return zoidfs.Receipt{}, err
 	}
 
-	var first, last uint64
+	var first, last writeNumber
 	data := iovec.Over(req.Data)
 	for ; more; v, more = visits.next() {
 		b, err := k.writable(&v, lease)
@@ -144,7 +144,7 @@ func (k *call) writable(v *visit, lease *zoidfs.Lease) (*block, error) {
 }
 
 // soil records a write in b, and returns its number.
-func (c *Cache) soil(b *block, v *visit, lease *zoidfs.Lease, now time.Time) uint64 {
+func (c *Cache) soil(b *block, v *visit, lease *zoidfs.Lease, now time.Time) writeNumber {
 	f := b.file
 	c.freshen(b, f.validFrom)
 	if len(b.valid) >= 4*b.maxPieces() && !b.fetch.running {

@@ -185,7 +185,7 @@ func (c *Cache) writeBack(r *run) {
 	}
 	req.Time, req.Verifier = f.modified, 0
 	if c.cfg.Retain && (!f.pending.Empty() || f.syncing) { // it must not pass the replay of what is kept
-		req.Verifier = f.verifier
+		req.Verifier = uint64(f.verifier)
 	}
 	f.flights++
 	c.flusher.flights++
@@ -214,7 +214,7 @@ func (c *Cache) writeBack(r *run) {
 			b.turnBack()
 			b.urgent = true
 		}
-		if f.verifier == req.Verifier {
+		if f.verifier == verifier(req.Verifier) {
 			c.lost(f)
 			f.verifier, f.secured = 0, 0
 		}
@@ -249,7 +249,6 @@ func (c *Cache) writeBack(r *run) {
 	}
 }
 
-
 // landed records that the level below has taken a run.
 func (c *Cache) landed(r *run, receipt zoidfs.Receipt) {
 	f := r.file
@@ -274,7 +273,7 @@ func (c *Cache) landed(r *run, receipt zoidfs.Receipt) {
 
 // fail records that f's writes from first to last may not have been stored.
 // The caller drops their bytes.
-func (c *Cache) fail(f *file, first, last uint64, cause error) {
+func (c *Cache) fail(f *file, first, last writeNumber, cause error) {
 	if c.expire(f); f.gone {
 		return // a commit will find the handle stale
 	}

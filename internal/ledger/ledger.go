@@ -16,60 +16,67 @@ import (
 // maxFiles bounds the files whose failures are remembered with their causes.
 const maxFiles = 4096
 
-// A Ledger is guarded by its owner's lock.
-type Ledger struct {
+// A Ledger numbers writes as they are numbered in a [zoidfs.Span].
+type Ledger = Of[uint64]
+
+// Of is a ledger whose write numbers have the type N, so that its owner cannot
+// mix them up with other counters. It is guarded by its owner's lock.
+type Of[N ~uint64] struct {
 	verifier uint64
-	last     uint64
-	failures *simplelru.LRU[zoidfs.Handle, *failure]
+	last     N
+	failures *simplelru.LRU[zoidfs.Handle, *failure[N]]
 
 	// forgotten covers the failures that overflowed. Any write up to it, to
 	// any file, counts as lost.
-	forgotten failure
+	forgotten failure[N]
 }
 
 // A failure covers all of one file's failed writes, and maybe more.
-type failure struct {
-	first, last uint64
+type failure[N ~uint64] struct {
+	first, last N
 	cause       error
 	told        bool // somebody has heard of the latest
 }
 
 // New returns a ledger with a verifier of its own.
-func New() *Ledger {
-	l := &Ledger{verifier: rand.Uint64(), forgotten: failure{cause: zoidfs.ErrLost, told: true}}
-	l.failures, _ = simplelru.NewLRU[zoidfs.Handle, *failure](maxFiles, nil) // fails only for a size below 1
+func New() *Ledger { return NewOf[uint64]() }
+
+// NewOf is New for write numbers of the type N.
+func NewOf[N ~uint64]() *Of[N] {
+	l := &Of[N]{verifier: rand.Uint64(), forgotten: failure[N]{cause: zoidfs.ErrLost, told: true}}
+	l.failures, _ = simplelru.NewLRU[zoidfs.Handle, *failure[N]](maxFiles, nil) // fails only for a size below 1
 	return l
 }
 
 // Verifier tells this ledger's write numbers from any other's.
-func (l *Ledger) Verifier() uint64 { return l.verifier }
+func (l *Of[N]) Verifier() uint64 { return l.verifier }
 
 // Next returns the number of a new write.
-func (l *Ledger) Next() uint64 {
+func (l *Of[N]) Next() N {
 	l.last++
 	return l.last
 }
 
 // Last returns the number of the latest write.
-func (l *Ledger) Last() uint64 { return l.last }
+func (l *Of[N]) Last() N { return l.last }
 
 // Span names the writes from first to last.
-func (l *Ledger) Span(first, last uint64) zoidfs.Span {
-	return zoidfs.Span{Verifier: l.verifier, First: first, Last: last}
+func (l *Of[N]) Span(first, last N) zoidfs.Span {
+	return zoidfs.Span{Verifier: l.verifier, First: uint64(first), Last: uint64(last)}
 }
 
 // Receipt answers the writes from first to last, to a file none of whose
 // writes up to stable is still on its way.
-func (l *Ledger) Receipt(h zoidfs.Handle, first, last, stable uint64) zoidfs.Receipt {
-	r := zoidfs.Receipt{Span: l.Span(first, last), Stable: stable, Failed: l.forgotten.last}
+func (l *Of[N]) Receipt(h zoidfs.Handle, first, last, stable N) zoidfs.Receipt {
+	r := zoidfs.Receipt{Span: l.Span(first, last), Stable: uint64(stable), Failed: uint64(l.forgotten.last)}
 	if f, ok := l.failures.Peek(h); ok {
-		r.Failed = max(r.Failed, f.last)
+		r.Failed = max(r.Failed, uint64(f.last))
 	}
 	return r
 }
 
 // Fail records that writes to h from first to last have failed.
-func (l *Ledger) Fail(h zoidfs.Handle, first, last uint64, cause error) {
+func (l *Of[N]) Fail(h zoidfs.Handle, first, last N, cause error) {
 	if old, ok := l.failures.Peek(h); ok {
 		first, last = min(first, old.first), max(last, old.last)
 	} else if l.failures.Len() == maxFiles {
@@ -77,36 +84,36 @@ func (l *Ledger) Fail(h zoidfs.Handle, first, last uint64, cause error) {
 		l.forgotten.last = max(l.forgotten.last, old.last)
 		l.forgotten.told = l.forgotten.told && old.told
 	}
-	l.failures.Add(h, &failure{first: first, last: last, cause: cause})
+	l.failures.Add(h, &failure[N]{first: first, last: last, cause: cause})
 }
 
 // Check returns the reason why a write to h in s did not reach storage, if any.
-func (l *Ledger) Check(h zoidfs.Handle, s zoidfs.Span) error {
+func (l *Of[N]) Check(h zoidfs.Handle, s zoidfs.Span) error {
 	if s.Empty() || s.First > s.Last {
 		return nil
 	}
 	if s.Verifier != l.verifier {
 		return zoidfs.ErrLost
 	}
-	if f, ok := l.failures.Peek(h); ok && s.First <= f.last && f.first <= s.Last {
+	if f, ok := l.failures.Peek(h); ok && N(s.First) <= f.last && f.first <= N(s.Last) {
 		f.told = true
 		return f.cause
 	}
-	if s.First <= l.forgotten.last {
+	if N(s.First) <= l.forgotten.last {
 		return zoidfs.ErrLost
 	}
 	return nil
 }
 
 // Excuse notes that h was removed, so that Untold passes over its failure.
-func (l *Ledger) Excuse(h zoidfs.Handle) {
+func (l *Of[N]) Excuse(h zoidfs.Handle) {
 	if f, ok := l.failures.Peek(h); ok {
 		f.told = true
 	}
 }
 
 // Untold returns, once, the failures that no Check has returned.
-func (l *Ledger) Untold() error {
+func (l *Of[N]) Untold() error {
 	var causes []error
 	for _, f := range append(l.failures.Values(), &l.forgotten) {
 		if !f.told {

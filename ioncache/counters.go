@@ -1,0 +1,35 @@
+package ioncache
+
+// Each kind of counter has its own type, so that the compiler refuses to compare two kinds.
+type (
+	// A moment orders events in this cache. It is about the nanoseconds since the cache
+	// was made, and no two events share one. 0 is before all of them.
+	moment uint64
+
+	// A writeNumber numbers the writes that this cache has accepted, from 1.
+	writeNumber uint64
+
+	// A numberBelow is a write number of the level below. It has a meaning only together
+	// with a verifier.
+	numberBelow uint64
+
+	// A verifier names one life of the level below. A new one means that unstable writes
+	// may have been lost.
+	verifier uint64
+
+	// A version is a [zoidfs.Attr.Version]: equal ones mean equal bytes, and 0 is unknown.
+	version uint64
+
+	// An allocation counts the blocks that the pool has handed out. Blocks age by this
+	// count rather than by the time of day.
+	allocation uint64
+
+	// A syncNumber numbers the syncs of one file, from 1.
+	syncNumber uint64
+
+	// A lossCount counts how often the level below has lost one file's writes.
+	lossCount uint64
+
+	// A failureCount counts the failed fetches of one block.
+	failureCount uint64
+)
