@@ -54,6 +54,7 @@ type Cache struct {
 	below zoidfs.FS
 	cfg   Config
 	born  time.Time
+	settings
 
 	// background is the context of work that no one caller owns. It ends
 	// with Close.
@@ -123,7 +124,7 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	if cfg.Logger == nil {
 		cfg.Logger = slog.New(slog.DiscardHandler)
 	}
-	c := &Cache{below: below, cfg: cfg, born: time.Now(), ledger: ledger.NewOf[writeNumber](), files: map[zoidfs.Handle]*file{}}
+	c := &Cache{below: below, cfg: cfg, settings: settingsOf(cfg), born: time.Now(), ledger: ledger.NewOf[writeNumber](), files: map[zoidfs.Handle]*file{}}
 	if err := c.pool.init(cfg); err != nil {
 		return nil, err
 	}
@@ -297,5 +298,5 @@ func (c *Cache) keepHouse() {
 // canWait reports whether err says only that the level below is out of reach,
 // while no writer waits for f. Then f's bytes are held on to, not failed.
 func (c *Cache) canWait(f *file, err error) bool {
-	return c.cfg.Retain && errors.Is(err, zoidfs.ErrUnreachable) && f.waiters == 0 && c.pool.starved == 0
+	return c.keepUntilStable && errors.Is(err, zoidfs.ErrUnreachable) && f.waiters == 0 && c.pool.starved == 0
 }

@@ -173,7 +173,7 @@ func (c *Cache) startSync(f *file) {
 		switch {
 		case f.losses != losses: // what was sealing is dirty again
 			c.eachHeld(f, func(*block) {}) // and whoever waits for a kept block must start the next
-		case c.cfg.Retain && errors.Is(err, zoidfs.ErrLost):
+		case c.keepUntilStable && errors.Is(err, zoidfs.ErrLost):
 			c.lost(f)
 		case c.canWait(f, err):
 			c.expect(f, span)
@@ -227,7 +227,7 @@ func (c *Cache) checkVerifier(f *file, v verifier) {
 		return
 	}
 	// Without retained bytes to send again, a running sync is left to fail.
-	if !f.pending.Empty() || f.syncing && c.cfg.Retain {
+	if !f.pending.Empty() || f.syncing && c.keepUntilStable {
 		c.lost(f)
 	}
 	f.verifier, f.secured = v, 0
@@ -236,7 +236,7 @@ func (c *Cache) checkVerifier(f *file, v verifier) {
 // lost follows the news that the level below may have lost what was unstable.
 func (c *Cache) lost(f *file) {
 	f.pending, f.pendingBytes = zoidfs.Span{}, 0
-	if !c.cfg.Retain {
+	if !c.keepUntilStable {
 		c.fail(f, f.stable+1, c.ledger.Last(), zoidfs.ErrLost)
 		return
 	}
@@ -254,7 +254,7 @@ func (c *Cache) lost(f *file) {
 
 // absorb lets go of the bytes that a receipt proves stable.
 func (c *Cache) absorb(f *file, receipt zoidfs.Receipt) {
-	if c.cfg.Retain && numberBelow(receipt.Stable) > f.secured {
+	if c.keepUntilStable && numberBelow(receipt.Stable) > f.secured {
 		f.secured = numberBelow(receipt.Stable)
 		retained := false
 		c.eachHeld(f, func(b *block) {
@@ -277,7 +277,7 @@ func (c *Cache) absorb(f *file, receipt zoidfs.Receipt) {
 
 func (c *Cache) syncIfDue(f *file) {
 	due := f.pendingBytes >= syncBytes || f.awaitsItsTime()
-	if c.cfg.Retain {
+	if c.keepUntilStable {
 		due = c.pool.starved > 0 || c.pool.held >= c.cfg.Marks.Capacity*3/4
 	}
 	if due && !f.pending.Empty() {
@@ -287,7 +287,7 @@ func (c *Cache) syncIfDue(f *file) {
 
 // relieve starts the syncs that would free retained blocks.
 func (c *Cache) relieve() {
-	if c.cfg.Retain {
+	if c.keepUntilStable {
 		for f := c.pinned.Front(); f != nil; f = f.link.Next() {
 			c.syncIfDue(f)
 		}
@@ -298,7 +298,7 @@ func (c *Cache) relieve() {
 // the others stand.
 func (c *Cache) secureOverdue(now time.Time) {
 	age := syncAge
-	if c.cfg.Retain {
+	if c.keepUntilStable {
 		age = retainedSyncAge
 	}
 	var handles []zoidfs.Handle
@@ -307,7 +307,7 @@ func (c *Cache) secureOverdue(now time.Time) {
 		case f.pending.Empty():
 		case now.Sub(f.pendingAt) >= age:
 			c.startSync(f)
-		case c.cfg.Retain && !c.flusher.polling:
+		case c.keepUntilStable && !c.flusher.polling:
 			handles = append(handles, f.handle)
 		}
 	}

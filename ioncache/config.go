@@ -103,9 +103,9 @@ func (c Config) runBlocks() int64 {
 // growthBlocks returns the most blocks in one write-back of a growing file. It has only one
 // on its way, which may therefore be as large as those of all the workers together. Across
 // a network it stays within a quarter of the cache, since its blocks are freed only after the last.
-func (c Config) growthBlocks() int64 {
+func (c Config) growthBlocks(short bool) int64 {
 	group := c.runBlocks()
-	if c.Retain {
+	if short {
 		return group * min(max(int64(c.Marks.Capacity)/4/group, 1), writeBackWorkers)
 	}
 	return writeBackWorkers * max(group, usualRun)

@@ -88,7 +88,7 @@ func (c *Cache) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) err
 		return err
 	}
 	defer k.end()
-	if !c.cfg.Retain {
+	if c.overBackEnd {
 		// What has been written back is known no more, but is not stable until it is synced.
 		// And the back end may have a cache of its own.
 		if err := k.quiet(e, true); err != nil {

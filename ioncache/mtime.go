@@ -57,7 +57,7 @@ func (c *Cache) correctTimes(f *file, attr *zoidfs.Attr, asked moment, revalidat
 	moving := f.flights > 0 || f.syncing && f.unpin != nil || f.movedAt > asked
 	switch {
 	case f.modified.IsZero():
-	case moving && !c.cfg.Retain && !revalidated && attr.Mtime.After(modified):
+	case moving && c.overBackEnd && !revalidated && attr.Mtime.After(modified):
 		attr.Mtime = modified
 		if f.shown.After(modified) {
 			attr.Mtime = f.shown

@@ -132,7 +132,7 @@ func (rd *read) miss(index int64, r extent.Range, rest []zoidfs.Extent) error {
 // much for a random read. So there it takes a second miss, which in a file that the cache cannot
 // hold must be close to the first.
 func (rd *read) around(b *block, r extent.Range, rest []zoidfs.Extent) extent.Range {
-	if !rd.cfg.Retain || len(rest) > 1 || rd.req.Hint != (zoidfs.Hint{}) {
+	if !rd.fetchParts || len(rest) > 1 || rd.req.Hint != (zoidfs.Hint{}) {
 		return b.whole()
 	}
 	end, fits := b.whole().Hi, rd.file.size/rd.cfg.Block < int64(rd.cfg.Marks.Capacity)

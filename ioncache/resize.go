@@ -37,7 +37,7 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	}
 	// The bytes here must be cut if and only if those below are, so the answer
 	// is waited for. If it leaves that open, they cannot be vouched for.
-	if c.cfg.Retain {
+	if c.finishResizes {
 		ctx = context.WithoutCancel(ctx)
 	}
 	began, made := c.tick(), c.timeBelow()

@@ -176,7 +176,7 @@ func (c *Cache) soil(b *block, v *visit, lease *zoidfs.Lease, now time.Time) wri
 // with other nodes never fills a block, so across a network a block counts as
 // full once the writer is two further on. The level below joins the pieces.
 func (c *Cache) pass(f *file, index int64) {
-	if !c.cfg.Retain {
+	if !c.sendPassed {
 		return
 	}
 	if behind := f.held[index-2]; behind != nil && f.held[index-1] != nil && behind.dirty.Bytes() >= len(behind.data)/16 {

@@ -133,7 +133,7 @@ func (c *Cache) gather(r *run, first, b *block, limit int) {
 	ready := func(next *block) bool {
 		return len(r.blocks) < limit && (next.link.List() == &fl.full || next.link.List() == &fl.urgent)
 	}
-	for i := first.index + 1; i < start+c.cfg.growthBlocks(); i++ {
+	for i := first.index + 1; i < start+c.cfg.growthBlocks(c.shortGrowth); i++ {
 		next := f.held[i]
 		if next == nil || i > b.index && !ready(next) || i >= start+group && next.leader() == nil {
 			break
@@ -147,7 +147,7 @@ func (c *Cache) gather(r *run, first, b *block, limit int) {
 		}
 		r.blocks = append(r.blocks, next)
 	}
-	if c.cfg.Retain && list != &fl.full {
+	if c.packScattered && list != &fl.full {
 		// Fill the request with the file's next blocks in the same queue.
 		room, next := int(c.cfg.Block), b
 		for _, b := range r.blocks {
@@ -184,7 +184,7 @@ func (c *Cache) writeBack(r *run) {
 		return
 	}
 	req.Time, req.Verifier = f.modified, 0
-	if c.cfg.Retain && (!f.pending.Empty() || f.syncing) { // it must not pass the replay of what is kept
+	if c.keepUntilStable && (!f.pending.Empty() || f.syncing) { // it must not pass the replay of what is kept
 		req.Verifier = uint64(f.verifier)
 	}
 	f.flights++
@@ -259,7 +259,7 @@ func (c *Cache) landed(r *run, receipt zoidfs.Receipt) {
 		n := b.flying.Bytes()
 		c.stats.WrittenBack += uint64(n)
 		f.pendingBytes += int64(n)
-		if !c.cfg.Retain {
+		if !c.keepUntilStable {
 			c.retire(b, &b.flying)
 			continue
 		}
