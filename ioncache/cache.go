@@ -132,7 +132,7 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	c.flusher.gauge = watermark.Gauge{Policy: cfg.Marks}
 	c.flusher.wake.L, c.fetcher.wake.L = &c.mu, &c.mu
 	c.fetcher.readers = newReaders()
-	for range writeBackWorkers {
+	for range watermark.Writers {
 		c.running.Go(c.writeBackWorker)
 	}
 	for range fetchWorkers {

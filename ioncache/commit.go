@@ -9,15 +9,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
-)
-
-// When written-back bytes are synced without anyone asking. A cache that
-// retains leaves that to the level below, and steps in only if it takes long.
-const (
-	syncBytes       = 8 << 20
-	syncAge         = time.Second
-	retainedSyncAge = 30 * time.Second
 )
 
 // stability is how far a pinned file's writes are from stable storage.
@@ -275,12 +268,14 @@ func (c *Cache) absorb(f *file, receipt zoidfs.Receipt) {
 	c.placeFile(f)
 }
 
+// syncDue reports whether f's pending writes should be synced, if the oldest has the given age.
+func (c *Cache) syncDue(f *file, age time.Duration) bool {
+	return c.cfg.Marks.SyncDue(watermark.Unsynced{Bytes: f.pendingBytes, Age: age, Kept: c.keepUntilStable}, c.load())
+}
+
+// syncIfDue starts a sync if one is called for. It leaves age to secureOverdue.
 func (c *Cache) syncIfDue(f *file) {
-	due := f.pendingBytes >= syncBytes || f.awaitsItsTime()
-	if c.keepUntilStable {
-		due = c.pool.starved > 0 || c.pool.held >= c.cfg.Marks.Capacity*3/4
-	}
-	if due && !f.pending.Empty() {
+	if !f.pending.Empty() && (c.syncDue(f, 0) || c.overBackEnd && f.awaitsItsTime()) {
 		c.startSync(f)
 	}
 }
@@ -297,21 +292,18 @@ func (c *Cache) relieve() {
 // secureOverdue syncs the files that have been unstable for long, and asks how
 // the others stand.
 func (c *Cache) secureOverdue(now time.Time) {
-	age := syncAge
-	if c.keepUntilStable {
-		age = retainedSyncAge
-	}
 	var handles []zoidfs.Handle
 	for f := c.pinned.Front(); f != nil; f = f.link.Next() {
-		switch {
-		case f.pending.Empty():
-		case now.Sub(f.pendingAt) >= age:
-			c.startSync(f)
-		case c.keepUntilStable && !c.flusher.polling:
+		if f.pending.Empty() {
+			continue
+		}
+		if c.keepUntilStable && !c.flusher.polling {
 			handles = append(handles, f.handle)
 		}
+		if c.syncDue(f, now.Sub(f.pendingAt)) {
+			c.startSync(f)
+		}
 	}
-	c.relieve()
 	if len(handles) > 0 {
 		c.flusher.polling = true
 		c.running.Go(func() { c.poll(handles) })
@@ -344,7 +336,7 @@ func (c *Cache) Drain(ctx context.Context) error {
 	c.mu.Unlock()
 
 	var group errgroup.Group
-	group.SetLimit(4 * writeBackWorkers)
+	group.SetLimit(4 * watermark.Writers)
 	for _, h := range handles {
 		group.Go(func() error { return c.settleHandle(ctx, h) })
 	}

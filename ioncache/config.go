@@ -57,7 +57,7 @@ func DefaultConfig(size, block int64) Config {
 		Block: block,
 		Marks: watermark.Policy{
 			Capacity: blocks, High: blocks / 2, Low: blocks / 4,
-			MaxAge: watermark.DefaultMaxAge, IdleDepth: writeBackWorkers / 2,
+			MaxAge: watermark.DefaultMaxAge, IdleDepth: watermark.Writers / 2,
 		},
 		Depth:    min(32, max(1, blocks/4)),
 		MaxFiles: 1024,
@@ -81,32 +81,4 @@ func (c Config) check() error {
 		return fmt.Errorf("negative prefetch depth or file limit (%d, %d)", c.Depth, c.MaxFiles)
 	}
 	return c.Marks.Check()
-}
-
-// The blocks that are written back together where stripes give no guidance, and at most.
-const usualRun, maxRun = 4, 16
-
-// runBlocks returns the size of the aligned groups of blocks within which
-// neighbours are written back together.
-func (c Config) runBlocks() int64 {
-	if c.Stripe < c.Block || c.Stripe%c.Block != 0 {
-		return usualRun
-	}
-	perStripe := c.Stripe / c.Block
-	n := min(perStripe, maxRun)
-	for perStripe%n != 0 {
-		n--
-	}
-	return n
-}
-
-// growthBlocks returns the most blocks in one write-back of a growing file. It has only one
-// on its way, which may therefore be as large as those of all the workers together. Across
-// a network it stays within a quarter of the cache, since its blocks are freed only after the last.
-func (c Config) growthBlocks(short bool) int64 {
-	group := c.runBlocks()
-	if short {
-		return group * min(max(int64(c.Marks.Capacity)/4/group, 1), writeBackWorkers)
-	}
-	return writeBackWorkers * max(group, usualRun)
 }

@@ -6,16 +6,13 @@ import (
 	"github.com/iofwd/iofwd/internal/bufpool"
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/internal/extent"
+	"github.com/iofwd/iofwd/prefetch"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-const (
-	// fetchWorkers is how many reads from the level below run at once.
-	fetchWorkers = 32
-	// A prefetch starts only while fewer than prefetchFlights do, so a demand
-	// finds a worker free and few requests before it.
-	prefetchFlights = 16
-)
+// fetchWorkers is how many reads from the level below run at once. Prefetches never take
+// them all, so a demand finds one free.
+const fetchWorkers = 2 * prefetch.Flights
 
 type fetcher struct {
 	wake          sync.Cond
@@ -74,7 +71,7 @@ func (c *Cache) fetchWorker() {
 	defer c.mu.Unlock()
 	for !c.closed {
 		b, demands := ft.demand.Front(), 1
-		if b == nil && ft.flights < prefetchFlights {
+		if b == nil && ft.flights < prefetch.Flights {
 			b, demands = ft.guess.Front(), 0
 		}
 		if b == nil {

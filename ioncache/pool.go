@@ -11,6 +11,7 @@ import (
 
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/internal/race"
+	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -137,36 +138,31 @@ func (c *Cache) streaming() bool {
 }
 
 func (c *Cache) victim(demand bool) *block {
-	p, capacity := &c.pool, c.cfg.Marks.Capacity
-	if b := p.ahead.Front(); b != nil && c.abandoned(b) {
-		return b
-	}
-	if c.streaming() {
+	p := &c.pool
+	spare := watermark.Spare{Clean: p.clean.Len(), Hot: p.favoured.Len(), Unread: p.ahead.Len(), Streaming: c.streaming()}
+	spare.Abandoned = spare.Unread > 0 && c.abandoned(p.ahead.Front())
+	return p.blockAt(c.cfg.Marks.Evict(spare, demand, func(v watermark.Victim) bool {
+		b := p.blockAt(v)
+		hot := p.worthKeeping(b)
+		if hot {
+			p.favoured.PushBack(&b.link)
+		}
+		return hot
+	}))
+}
+
+func (p *pool) blockAt(v watermark.Victim) *block {
+	switch v {
+	case watermark.OldestClean:
 		return p.clean.Front()
-	}
-	for range min(p.favoured.Len(), 8) {
-		b := p.favoured.Front()
-		if !p.worthKeeping(b) {
-			return b
-		}
-		b.promote()
-	}
-	// The newest clean blocks stay whatever the judge thinks: their readers may
-	// not have finished with them.
-	for p.clean.Len() > capacity/16 {
-		b := p.clean.Front()
-		if !p.worthKeeping(b) {
-			return b
-		}
-		p.favoured.PushBack(&b.link)
-	}
-	switch {
-	case p.favoured.Len() > 0:
+	case watermark.OldestHot:
 		return p.favoured.Front()
-	case p.clean.Len() > 0 || !demand:
-		return p.clean.Front()
+	case watermark.OldestUnread:
+		return p.ahead.Front()
+	case watermark.NewestUnread:
+		return p.ahead.Back()
 	}
-	return p.ahead.Back() // the one that will be needed last
+	return nil
 }
 
 // evict takes a block that has no unsettled bytes from its file.

@@ -66,7 +66,7 @@ func (c *Cache) fetchable(f *file, index int64) (*block, bool) {
 		c.freshen(b, f.validFrom)
 		return b, true
 	}
-	if c.fetcher.unread >= c.cfg.Marks.Capacity/2 {
+	if c.budget.Full(c.fetcher.unread) {
 		oldest := c.pool.ahead.Front()
 		if oldest == nil || !c.abandoned(oldest) {
 			return nil, false
@@ -81,7 +81,7 @@ func (c *Cache) fetchable(f *file, index int64) (*block, bool) {
 // abandoned reports whether the whole cache has turned over while an unread
 // block waited for its reader.
 func (c *Cache) abandoned(b *block) bool {
-	return c.pool.allocations-b.loadedAt > allocation(c.cfg.Marks.Capacity)
+	return c.budget.Abandoned(uint64(c.pool.allocations - b.loadedAt))
 }
 
 func (c *Cache) markAhead(b *block, stream *prefetch.Stream) {

@@ -128,29 +128,23 @@ func (rd *read) miss(index int64, r extent.Range, rest []zoidfs.Extent) error {
 	return nil
 }
 
-// around returns the part of b to fetch for the sake of r. Across a network a whole block is too
-// much for a random read. So there it takes a second miss, which in a file that the cache cannot
-// hold must be close to the first.
+// around returns the part of b to fetch for the sake of r. A list of extents or a hint
+// promises more reads, so those fetch the whole block.
 func (rd *read) around(b *block, r extent.Range, rest []zoidfs.Extent) extent.Range {
-	if !rd.fetchParts || len(rest) > 1 || rd.req.Hint != (zoidfs.Hint{}) {
+	if !rd.fetchParts || len(rest) > 1 || rd.req.Hint != (zoidfs.Hint{}) || len(b.valid) >= b.maxPieces() {
 		return b.whole()
 	}
-	end, fits := b.whole().Hi, rd.file.size/rd.cfg.Block < int64(rd.cfg.Marks.Capacity)
-	grain := max(end/16, 1)
-	if !fits {
-		grain = max(end/256, 1)
-	}
-	if len(b.valid) > 0 && fits || len(b.valid) >= b.maxPieces() || b.valid.Overlaps(extent.Range{Lo: max(r.Lo-grain, 0), Hi: r.Hi}) {
-		return b.whole()
-	}
-	return extent.Range{Lo: r.Lo / grain * grain, Hi: min((r.Hi+grain-1)/grain*grain, end)}
+	lo, hi := rd.budget.Around(int64(r.Lo), int64(r.Hi), rd.file.size, func(lo, hi int64) bool {
+		return b.valid.Overlaps(extent.Range{Lo: int32(lo), Hi: int32(hi)})
+	})
+	return extent.Range{Lo: int32(lo), Hi: int32(hi)}
 }
 
 // lookAhead asks for the blocks that the request needs after index, so that
 // they are fetched side by side.
 func (rd *read) lookAhead(index int64, rest []zoidfs.Extent) {
 	f, block := rd.file, rd.cfg.Block
-	budget, last := min(prefetchFlights, rd.cfg.Marks.Capacity/4), index
+	budget, last := rd.budget.Lookahead(), index
 	for _, e := range rest {
 		for pos := max(e.Offset, (last+1)*block); pos < min(e.End(), f.size); pos = (last + 1) * block {
 			if last, budget = pos/block, budget-1; budget < 0 {

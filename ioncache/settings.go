@@ -1,5 +1,10 @@
 package ioncache
 
+import (
+	"github.com/iofwd/iofwd/prefetch"
+	"github.com/iofwd/iofwd/watermark"
+)
+
 // settings are the separate things that [Config.Retain] stands for. Only settingsOf looks at Retain.
 type settings struct {
 	// What the cache promises.
@@ -20,18 +25,25 @@ type settings struct {
 	packScattered bool
 	// sendPassed counts a partly dirty block as full once its writer has moved on.
 	sendPassed bool
-	// shortGrowth limits one write-back of a growing file to a quarter of the cache.
-	shortGrowth bool
 	// fetchParts lets a miss fetch only the part of a block around the read.
 	fetchParts bool
+
+	layout watermark.Layout
+	budget prefetch.Budget
 }
 
 func settingsOf(cfg Config) settings {
+	s := settings{
+		layout: watermark.Layout{Block: cfg.Block, Stripe: cfg.Stripe},
+		budget: prefetch.Budget{Block: cfg.Block, Capacity: cfg.Marks.Capacity},
+	}
 	if !cfg.Retain {
-		return settings{overBackEnd: true}
+		s.overBackEnd = true
+		return s
 	}
-	return settings{
-		keepUntilStable: true, finishResizes: true,
-		packScattered: true, sendPassed: true, shortGrowth: true, fetchParts: true,
-	}
+	s.keepUntilStable, s.finishResizes = true, true
+	s.packScattered, s.sendPassed, s.fetchParts = true, true, true
+	// No block of a write-back is freed before the last has crossed the network.
+	s.layout.MaxGrowth = int64(cfg.Marks.Capacity / 4)
+	return s
 }

@@ -179,7 +179,7 @@ func (c *Cache) pass(f *file, index int64) {
 	if !c.sendPassed {
 		return
 	}
-	if behind := f.held[index-2]; behind != nil && f.held[index-1] != nil && behind.dirty.Bytes() >= len(behind.data)/16 {
+	if behind := f.held[index-2]; behind != nil && f.held[index-1] != nil && c.layout.Passed(int64(behind.dirty.Bytes())) {
 		behind.passed = true
 		c.place(behind)
 	}

@@ -13,9 +13,6 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// writeBackWorkers is how many writes to the level below run at once.
-const writeBackWorkers = 8
-
 type flusher struct {
 	gauge watermark.Gauge
 	wake  sync.Cond
@@ -50,25 +47,32 @@ func (c *Cache) kickFlusher() {
 // nextDue returns the block to write back now, if any, and the most blocks that
 // should go with it.
 func (c *Cache) nextDue() (*block, int) {
-	fl, all := &c.flusher, c.cfg.Marks.Capacity
-	excess := fl.gauge.Excess(fl.waiting())
-	if b := firstReady(&fl.urgent); b != nil || fl.resting && c.pool.starved == 0 {
-		return b, all
-	}
-	if excess == 0 && c.pool.starved > 0 && fl.flights == 0 {
-		excess = all
-	}
-	if excess > 0 {
+	fl := &c.flusher
+	load, urgent := c.load(), firstReady(&fl.urgent)
+	load.Urgent = urgent != nil
+	pick, most := fl.gauge.Due(load)
+	switch pick {
+	case watermark.PickUrgent:
+		return urgent, most
+	case watermark.PickFull:
+		return firstReady(&fl.full), most
+	case watermark.PickOldest:
 		partial, full := firstReady(&fl.partial), firstReady(&fl.full)
 		if partial == nil || full != nil && full.lastWrite < partial.lastWrite {
-			return full, excess
+			return full, most
 		}
-		return partial, excess
-	}
-	if fl.gauge.Idle(fl.flights + c.fetcher.demands) {
-		return firstReady(&fl.full), all
+		return partial, most
 	}
 	return nil, 0
+}
+
+// load describes the cache to the policy, apart from its urgent blocks.
+func (c *Cache) load() watermark.Load {
+	fl := &c.flusher
+	return watermark.Load{
+		Dirty: fl.waiting(), Held: c.pool.held, Writes: fl.flights, Reads: c.fetcher.demands,
+		Starved: c.pool.starved > 0, Unreachable: fl.resting,
+	}
 }
 
 func firstReady(list *dlist.List[block]) *block {
@@ -125,41 +129,41 @@ func (c *Cache) writeBackWorker() {
 // gather makes a run that starts with first. It goes on to b, the block that is due,
 // and takes along those around them that are ready too.
 func (c *Cache) gather(r *run, first, b *block, limit int) {
-	fl, f, list := &c.flusher, b.file, b.link.List()
-	r.file, r.blocks = f, append(r.blocks[:0], first)
-	group := c.cfg.runBlocks()
-	start := first.index / group * group
-	// A partial block may still be filling.
-	ready := func(next *block) bool {
-		return len(r.blocks) < limit && (next.link.List() == &fl.full || next.link.List() == &fl.urgent)
+	fl, f := &c.flusher, b.file
+	lo, hi := c.layout.Gather(first.index, b.index, limit, func(index int64) watermark.Neighbour {
+		next := f.held[index]
+		if next == nil {
+			return watermark.Neighbour{}
+		}
+		queue := next.link.List()
+		return watermark.Neighbour{Ready: queue == &fl.full || queue == &fl.urgent, Follows: next.leader() != nil}
+	})
+	r.file, r.blocks = f, r.blocks[:0]
+	for index := lo; index < hi; index++ {
+		r.blocks = append(r.blocks, f.held[index])
 	}
-	for i := first.index + 1; i < start+c.cfg.growthBlocks(c.shortGrowth); i++ {
-		next := f.held[i]
-		if next == nil || i > b.index && !ready(next) || i >= start+group && next.leader() == nil {
+	if c.packScattered && b.link.List() != &fl.full {
+		r.pack(b, limit)
+	}
+}
+
+// packSearch bounds the blocks that pack looks at.
+const packSearch = 256
+
+// pack adds blocks of the same file that stand behind b in its queue, until r has limit
+// blocks, or as many dirty bytes as one block holds.
+func (r *run) pack(b *block, limit int) {
+	room, next := len(b.data), b
+	for _, b := range r.blocks {
+		room -= b.dirty.Bytes()
+	}
+	for range packSearch {
+		next = next.link.Next()
+		if next == nil || room <= 0 || len(r.blocks) >= limit {
 			break
 		}
-		r.blocks = append(r.blocks, next)
-	}
-	for i := first.index - 1; i >= start; i-- {
-		next := f.held[i]
-		if next == nil || !ready(next) || !r.mayJoin(next) {
-			break
-		}
-		r.blocks = append(r.blocks, next)
-	}
-	if c.packScattered && list != &fl.full {
-		// Fill the request with the file's next blocks in the same queue.
-		room, next := int(c.cfg.Block), b
-		for _, b := range r.blocks {
-			room -= b.dirty.Bytes()
-		}
-		for range 256 {
-			if next = next.link.Next(); next == nil || room <= 0 || len(r.blocks) >= limit {
-				break
-			}
-			if next.file == f && !slices.Contains(r.blocks, next) && r.mayJoin(next) {
-				r.blocks, room = append(r.blocks, next), room-next.dirty.Bytes()
-			}
+		if next.file == r.file && !slices.Contains(r.blocks, next) && r.mayJoin(next) {
+			r.blocks, room = append(r.blocks, next), room-next.dirty.Bytes()
 		}
 	}
 	slices.SortFunc(r.blocks, func(a, b *block) int { return cmp.Compare(a.index, b.index) })
