@@ -67,19 +67,14 @@ func TestEachProfileCopiesAndFailsOver(t *testing.T) {
 	})
 }
 
-// Overlays are the one kernel file system here whose handles change: when a file of the lower layer is
-// moved or written.
 func TestAFileWhoseHandleChangesKeepsItsBytes(t *testing.T) {
 	if !withFUSE(t) {
 		return
 	}
-	work := t.TempDir()
-	shell(t, work, `mkdir -p lower/a lower/b upper work overlay; touch lower/a/g`)
-	testbed.Need(t, "overlayfs", unix.Mount("none", work+"/overlay", "overlay", 0, fmt.Sprintf("lowerdir=%s/lower,upperdir=%[1]s/upper,workdir=%[1]s/work", work)))
-	t.Cleanup(func() { _ = unix.Unmount(work+"/overlay", unix.MNT_DETACH) })
 	beegfs, _ := profile(t, "beegfs")
-	shell(t, beegfs, `mkdir a b; touch a/g`)
-	for name, root := range map[string]string{"overlay": work + "/overlay", "beegfs": beegfs} {
+	nfs, _ := profile(t, "nfs"+imitation.MovingIdentity)
+	shell(t, "/", `for root in `+beegfs+" "+nfs+`; do mkdir $root/{a,b}; touch $root/a/g; done`)
+	for name, root := range map[string]string{"beegfs": beegfs, "nfs": nfs} {
 		t.Run(name, func(t *testing.T) {
 			c := dial(t, serve(t, root).addr)
 			f := testbed.Must(c.OpenFile(t.Context(), "a/g", os.O_WRONLY, 0))
@@ -327,4 +322,37 @@ func TestCheckOnLocalDirectories(t *testing.T) {
 	refused(t, "no such file", "iofwd", "check", "--root", root+"/missing")
 	refused(t, "not a directory", "iofwd", "check", "--root", "/dev/null")
 	refused(t, "use --root", "iofwd", "check")
+}
+
+// Daemons that are not root cannot open such a file as a write lock would need.
+func TestAnExclusiveFlockOnAReadOnlyFileExcludesOtherNodes(t *testing.T) {
+	if !withFUSE(t) {
+		return
+	}
+	for _, name := range []string{"gpfs", "nfs"} {
+		first, second := profile(t, name)
+		shell(t, first, "touch f; chmod 444 f")
+		key := sharedDir(t) + "/key"
+		var nodes []func(zoidfs.LockType) bool
+		for _, root := range []string{first, second} {
+			c := dialWith(t, serveUnder(t, as(alice, ""), root, "--key", key), key)
+			h := testbed.Must(c.Lookup(t.Context(), zoidfs.Root(), "f"))[0].Handle
+			nodes = append(nodes, func(kind zoidfs.LockType) bool {
+				return testbed.Must(c.Lock(t.Context(), h, zoidfs.Lock{Type: kind, Flock: true})).Type == zoidfs.Unlock
+			})
+		}
+		const free, shared, exclusive = zoidfs.Unlock, zoidfs.ReadLock, zoidfs.WriteLock
+		for i, step := range []struct {
+			node    int
+			kind    zoidfs.LockType
+			granted bool
+		}{
+			{0, exclusive, true}, {1, exclusive, false}, {1, shared, false}, {0, shared, true}, {1, shared, true},
+			{0, exclusive, false}, {1, exclusive, true}, {0, shared, false}, {1, free, true}, {0, exclusive, true},
+		} {
+			if nodes[step.node](step.kind) != step.granted {
+				t.Fatalf("%s: step %d, %+v, goes the other way", name, i, step)
+			}
+		}
+	}
 }

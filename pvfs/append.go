@@ -53,7 +53,10 @@ func (b *Backend) Append(ctx context.Context, h zoidfs.Handle, data []byte) (off
 	}
 	defer b.closeFile(h, parkedFD{fd, flags, uidOf(opener)})
 	var st unix.Statx_t
-	if err := b.statFile(fd, unix.AT_STATX_FORCE_SYNC, &st); err != nil || len(data) == 0 {
+	if err = statx(fd, unix.AT_STATX_FORCE_SYNC, &st); err == nil {
+		err = b.correctSize(fd, &st)
+	}
+	if err != nil || len(data) == 0 {
 		return int64(st.Size), err
 	}
 	if flags&unix.O_APPEND == 0 {

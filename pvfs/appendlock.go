@@ -27,41 +27,70 @@ const (
 // lockForAppend keeps other nodes from appending to d's file until unlock is called. The append must be
 // made under the context that it returns.
 func (b *Backend) lockForAppend(ctx context.Context, d *descriptor) (_ context.Context, unlock func(), err error) {
-	exclusive, err := lockAppendByte(ctx, d.fd)
-	unlockByte := func() { _ = setLock(d.fd, unix.F_UNLCK, appendLockByte, 1) } // closing d would release it too
-	if err != nil || exclusive && b.kind.RangesAreGlobal {
-		return ctx, unlockByte, err
-	}
 	file := d.handle[:]
 	if localhandle.Is(d.handle) {
 		file = []byte(b.names.Path(d.handle))
 	}
 	digest := sha256.Sum256(fmt.Appendf(nil, "%s%s", b.opts.Secret, file))
-	ctx, endTurn, err := b.takeTurn(ctx, fmt.Sprintf("%s%x", turnPrefix, digest[:12]))
+	name, turnCtx, endTurn := fmt.Sprintf("%s%x", turnPrefix, digest[:12]), ctx, func() {}
+	unlock = func() {
+		endTurn()
+		_ = setLock(d.fd, unix.F_UNLCK, appendLockByte, 1) // closing d would release it too
+	}
+	// A node that has the byte looks for the directory, and one that has made the directory tries the byte
+	// again. So of two nodes that go different ways, at least one meets the other.
+	err = poll(ctx, func() (bool, error) {
+		state, err := tryAppendByte(d.fd)
+		if err != nil || state == byteBusy || state == byteLocked && b.kind.RangesAreGlobal && !b.isTurnTaken(name) {
+			return state != byteBusy, err
+		}
+		taken, end, err := b.takeTurn(ctx, name)
+		if err != nil {
+			return false, err
+		}
+		if state, err = tryAppendByte(d.fd); err != nil || state == byteBusy {
+			end()
+			return false, err
+		}
+		turnCtx, endTurn = taken, end
+		return true, nil
+	})
 	if err != nil {
-		unlockByte()
+		unlock()
 		return nil, nil, err
 	}
-	return ctx, func() {
-		endTurn()
-		unlockByte()
-	}, nil
+	return turnCtx, unlock, nil
 }
 
-// lockAppendByte waits for other appenders. It reports false if it has to do without the lock: the file
-// system has none, or a program on the back end has locked the whole file, which must not hold up an append.
-func lockAppendByte(ctx context.Context, fd int) (locked bool, err error) {
-	err = poll(ctx, func() (bool, error) {
-		err := setLock(fd, unix.F_WRLCK, appendLockByte, 1)
-		if locked = err == nil; lacksLocks(err) {
-			return true, nil
-		} else if !isConflict(err) {
-			return true, err
-		}
-		other, err := testLock(fd, unix.F_WRLCK, appendLockByte, 1)
-		return err != nil || other.Type != unix.F_UNLCK && other.Start < appendLockByte, err
-	})
-	return locked, err
+type byteState uint8
+
+const (
+	byteLocked byteState = iota
+	byteBusy             // another appender has it
+
+	// The file system has no locks, or a program on the back end has locked the whole file, which must not
+	// hold up an append.
+	byteUnavailable
+)
+
+func tryAppendByte(fd int) (byteState, error) {
+	switch err := setLock(fd, unix.F_WRLCK, appendLockByte, 1); {
+	case lacksLocks(err):
+		return byteUnavailable, nil
+	case !isConflict(err):
+		return byteLocked, err
+	}
+	other, err := testLock(fd, unix.F_WRLCK, appendLockByte, 1)
+	if other.Type != unix.F_UNLCK && other.Start < appendLockByte {
+		return byteUnavailable, err
+	}
+	return byteBusy, err
+}
+
+func (b *Backend) isTurnTaken(name string) bool {
+	b.refreshName(b.root, name)
+	_, there := b.madeAt(name)
+	return there
 }
 
 // takeTurn waits until it has made the directory of that name. The context that it returns ends with the turn.

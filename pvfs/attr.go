@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -47,13 +46,14 @@ func (b *Backend) allows(d *descriptor, access uint32) error {
 	if !errors.Is(err, unix.ENOSYS) && !errors.Is(err, unix.EPERM) { // which is how some sandboxes say it
 		return err
 	}
-	if d.format != unix.S_IFREG && (d.format != unix.S_IFDIR || access != unix.R_OK) {
+	// Where a close releases the process's locks, the stand-in has to do.
+	if b.kind.ProcessLocks || d.format != unix.S_IFREG && (d.format != unix.S_IFDIR || access != unix.R_OK) {
 		return retry(func() error { return unix.Faccessat(unix.AT_FDCWD, procPath(d.fd), access, unix.AT_EACCESS) })
 	}
 	flags := map[uint32]int{unix.R_OK: unix.O_RDONLY, unix.W_OK: unix.O_WRONLY, unix.R_OK | unix.W_OK: unix.O_RDWR}[access]
 	fd, err := openat(unix.AT_FDCWD, procPath(d.fd), flags, 0)
 	if err == nil {
-		b.closeFile(d.handle, parkedFD{fd, flags, uint32(os.Geteuid())})
+		closeFD(fd)
 	}
 	return err
 }

@@ -142,11 +142,7 @@ func (b *Backend) acquireFor(writer *zoidfs.User, h zoidfs.Handle, p purpose) (*
 	if err != nil {
 		return nil, err
 	}
-	d := b.adopt(&descriptor{descriptorKey: descriptorKey{h, p}, fd: fd, format: at.format, opener: uidOf(opener)})
-	if p == forWrite && b.kind.Type == "overlay" { // opening has copied it to the upper layer
-		_, _ = b.identify(d.fd, "", 0)
-	}
-	return d, nil
+	return b.adopt(&descriptor{descriptorKey: descriptorKey{h, p}, fd: fd, format: at.format, opener: uidOf(opener)}), nil
 }
 
 // hasStrayed reports whether d has come to stand for another file, or for none. That happens where a

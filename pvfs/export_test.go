@@ -2,12 +2,18 @@ package pvfs
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
 func (b *Backend) PretendToBeNFS() { b.kind.Local, b.kind.FlockAsRange = false, true }
+
+// AsNested calls do as outer, after a call as inner has been made from there.
+func (b *Backend) AsNested(outer, inner *zoidfs.User, do func() error) error {
+	return b.as(outer, func() error { return errors.Join(b.as(inner, do), do()) })
+}
 
 func (b *Backend) ShortenTurns(d time.Duration) { b.turnTime = d }
 

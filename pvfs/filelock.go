@@ -13,6 +13,7 @@ import (
 const (
 	appendLockByte = zoidfs.MaxSize + 1 // I/O nodes lock it around an append
 	flockByte      = zoidfs.MaxSize + 3 // a lock on it stands for a flock; see fskind.Kind.FlockAsRange
+	exclusiveByte  = zoidfs.MaxSize + 5 // a read lock on it makes a read lock on flockByte an exclusive flock
 )
 
 // fileLocks is the descriptors through which this node holds a file's locks on the file system. One that
@@ -65,31 +66,47 @@ func (b *Backend) rangeBelow(f *lockedFile, lock zoidfs.Lock) (zoidfs.Lock, erro
 	return conflict, nil
 }
 
-// flockBelow uses flockByte where the file system calls for it. An exclusive flock needs no right to write,
-// though, as a range lock does. Without that right it is a plain flock.
+// flockAsRange takes a flock as a lock on flockByte. An exclusive flock needs no right to write, though, as
+// a write lock does. Without that right it takes read locks, and then looks for other nodes' locks.
+func (b *Backend) flockAsRange(f *lockedFile, kind zoidfs.LockType) (conflict zoidfs.Lock, err error) {
+	if err := b.openForRanges(f, false); err != nil {
+		return conflict, err
+	}
+	if kind == zoidfs.Unlock {
+		return b.rangeBelow(f, zoidfs.Lock{Offset: flockByte, Length: exclusiveByte + 1 - flockByte})
+	}
+	if kind == zoidfs.WriteLock && f.below.writable {
+		return b.rangeBelow(f, zoidfs.Lock{Type: kind, Offset: flockByte, Length: 1})
+	}
+	mark, rival := zoidfs.Unlock, int64(exclusiveByte)
+	if kind == zoidfs.WriteLock {
+		mark, rival = zoidfs.ReadLock, flockByte
+	}
+	for _, lock := range [...]zoidfs.Lock{
+		{Type: zoidfs.ReadLock, Offset: flockByte, Length: 1},
+		{Type: mark, Offset: exclusiveByte, Length: 1},
+		{Type: zoidfs.WriteLock, Offset: rival, Length: 1, Test: true},
+	} {
+		if conflict, err = b.rangeBelow(f, lock); err != nil || conflict.Type != zoidfs.Unlock {
+			break
+		}
+	}
+	if kind == zoidfs.ReadLock && conflict.Type == zoidfs.ReadLock && conflict.Offset < flockByte {
+		return zoidfs.Lock{}, err // a program on the back end shares the whole file
+	}
+	return conflict, err
+}
+
 func (b *Backend) flockBelow(f *lockedFile, kind zoidfs.LockType) (conflict zoidfs.Lock, err error) {
-	plain := kind
 	if b.kind.FlockAsRange {
-		if err := b.openForRanges(f, false); err != nil {
-			return conflict, err
-		}
-		asRange := zoidfs.Unlock
-		if kind != zoidfs.WriteLock || f.below.writable {
-			asRange, plain = kind, zoidfs.Unlock
-		}
-		if f.below.flock >= 0 && plain == zoidfs.Unlock { // it would be in the way of the range
-			_ = unix.Flock(f.below.flock, unix.LOCK_UN)
-		}
-		if conflict, err = b.rangeBelow(f, zoidfs.Lock{Type: asRange, Offset: flockByte, Length: 1}); err != nil || plain == zoidfs.Unlock {
-			return conflict, err
-		}
+		return b.flockAsRange(f, kind)
 	}
 	if f.below.flock < 0 {
 		if f.below.flock, _, err = b.openForLocks(f.handle, unix.O_RDONLY, unix.O_WRONLY); err != nil {
 			return conflict, err
 		}
 	}
-	if err = retry(func() error { return unix.Flock(f.below.flock, toFlock[plain]|unix.LOCK_NB) }); isConflict(err) {
+	if err = retry(func() error { return unix.Flock(f.below.flock, toFlock[kind]|unix.LOCK_NB) }); isConflict(err) {
 		return zoidfs.Lock{Type: zoidfs.WriteLock}, nil
 	}
 	return conflict, err
@@ -123,8 +140,11 @@ func (b *Backend) openForRanges(f *lockedFile, writing bool) (err error) {
 			for _, lock := range own.locks {
 				if !key.flock {
 					err = errors.Join(err, setLock(fd, unix.F_RDLCK, lock.Offset, lock.Length))
-				} else if b.kind.FlockAsRange && lock.Type == zoidfs.ReadLock {
+				} else if b.kind.FlockAsRange {
 					err = errors.Join(err, setLock(fd, unix.F_RDLCK, flockByte, 1))
+					if lock.Type == zoidfs.WriteLock {
+						err = errors.Join(err, setLock(fd, unix.F_RDLCK, exclusiveByte, 1))
+					}
 				}
 			}
 		}

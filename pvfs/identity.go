@@ -85,7 +85,7 @@ func (b *Backend) handleOf(fd, flags int, st *unix.Statx_t) (h zoidfs.Handle, er
 func inodeOf(h zoidfs.Handle) uint64 { return binary.BigEndian.Uint64(h[:]) }
 
 // lastingHandle returns the handle that a file had first, given its present one. On some file systems the
-// identity changes when a file moves, as on NFS with subtree checks, or is first written, as on an overlay.
+// identity changes when a file moves, as on NFS with subtree checks.
 // That shows if the file is open here: the old descriptor then gives the new identity too.
 func (b *Backend) lastingHandle(now zoidfs.Handle) zoidfs.Handle {
 	if b.kind.Local {
@@ -118,7 +118,7 @@ func (b *Backend) checkLinkCount(dir *descriptor, name string, attr *zoidfs.Attr
 	if attr.Nlink > 0 || b.kind.Local {
 		return
 	}
-	// The file may have been removed just now.
+	b.checkName(dir, name) // the file may have been removed just now
 	if again, err := b.identify(dir.fd, name, unix.AT_STATX_FORCE_SYNC); err == nil && again.Handle == attr.Handle {
 		attr.Nlink = 1
 		b.linksUncounted.Store(true)

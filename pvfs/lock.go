@@ -80,9 +80,8 @@ func (b *Backend) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (
 		return zoidfs.Lock{}, err
 	case conflict.Type == zoidfs.Unlock && !lock.Test:
 		_, _ = b.GetAttr(ctx, h, zoidfs.Revalidate) // if this fails, so will reading
-	case conflict.Type != zoidfs.Unlock && lock.Flock: // as on Linux, a conversion that fails lets go of the old lock
-		lock.Type = zoidfs.Unlock
-		return zoidfs.Lock{Type: zoidfs.WriteLock, Flock: true}, b.unlock(f, key, lock)
+	case conflict.Type != zoidfs.Unlock && lock.Flock:
+		return zoidfs.Lock{Type: zoidfs.WriteLock, Flock: true}, nil
 	case conflict.Length >= zoidfs.MaxSize-conflict.Offset:
 		conflict.Length = 0
 	}
@@ -131,12 +130,19 @@ func (b *Backend) leaveLocks(f *lockedFile) {
 }
 
 // take takes or tests a lock, and returns one that is in the way.
-func (b *Backend) take(ctx context.Context, f *lockedFile, key holderKey, lock zoidfs.Lock) (zoidfs.Lock, error) {
+func (b *Backend) take(ctx context.Context, f *lockedFile, key holderKey, lock zoidfs.Lock) (conflict zoidfs.Lock, err error) {
 	own, err := b.holderOf(ctx, f, key)
 	if err != nil {
 		return zoidfs.Lock{}, err
 	}
-	defer b.forgetIfEmpty(f, key)
+	defer func() {
+		if lock.Flock && conflict.Type != zoidfs.Unlock { // as on Linux, a conversion that fails lets go of the old lock
+			lock.Type = zoidfs.Unlock
+			err = b.unlock(f, key, lock)
+		} else {
+			b.forgetIfEmpty(f, key)
+		}
+	}()
 	if !lock.Flock && !lock.Test && own.allowed&accessFor[lock.Type] == 0 {
 		return zoidfs.Lock{}, unix.EBADF // as for a file that is not open in that way
 	}
@@ -145,7 +151,7 @@ func (b *Backend) take(ctx context.Context, f *lockedFile, key holderKey, lock z
 			return zoidfs.Lock{Type: other.Type, Offset: other.Offset, Length: other.Length}, nil
 		}
 	}
-	conflict, err := b.lockBelow(f, lock)
+	conflict, err = b.lockBelow(f, lock)
 	if err == nil && conflict.Type == zoidfs.Unlock && !lock.Test {
 		own.locks = locklist.Apply(own.locks, lock)
 	}

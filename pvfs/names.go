@@ -214,7 +214,7 @@ func (b *Backend) unlink(ctx context.Context, at zoidfs.Name, victim *zoidfs.Att
 	// even if its links changed at the last moment.
 	if d := b.cached(u.Handle, forWrite); d != nil {
 		attr, err := b.attr(d, unix.AT_STATX_FORCE_SYNC)
-		u.Gone = err == nil && (attr.Nlink == 0 || b.linksUncounted.Load()) || errors.Is(err, unix.ESTALE)
+		u.Gone = err == nil && (attr.Nlink == 0 || u.Gone && b.linksUncounted.Load()) || errors.Is(err, unix.ESTALE)
 		b.release(d)
 	}
 	u.Gone = u.Gone && !b.isHeld(u.Handle)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"slices"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -169,9 +170,10 @@ func (b *Backend) allowedAccess(h zoidfs.Handle) (allowed zoidfs.Check, err erro
 
 // A pin keeps a file within reach for a cache that has unstable bytes of it.
 type pin struct {
-	count  int
-	held   *descriptor
-	writer *zoidfs.User // who pinned it last; a cache's write-backs name no user
+	count     int
+	held      *descriptor
+	isProgram bool         // see letRun
+	writer    *zoidfs.User // who pinned it last; a cache's write-backs name no user
 }
 
 // Pin implements [zoidfs.Pinner] by keeping the file open.
@@ -179,6 +181,10 @@ func (b *Backend) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
 	b.clearToken(h)
 	d, err := b.acquireFor(zoidfs.UserOf(ctx), h, forWrite)
 	if err != nil {
+		return nil, err
+	}
+	if _, err := b.writingFD(zoidfs.UserOf(ctx), d); err != nil { // the right to open it may be gone by the write-back
+		b.release(d)
 		return nil, err
 	}
 	b.mu.Lock()
@@ -199,12 +205,25 @@ func (b *Backend) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
 func (b *Backend) unpin(h zoidfs.Handle, p *pin) {
 	b.mu.Lock()
 	p.count--
-	last, d := p.count == 0, p.held
+	last, d, isProgram := p.count == 0, p.held, p.isProgram
 	if last {
 		delete(b.pins, h)
 	}
 	b.mu.Unlock()
-	if last {
+	switch {
+	case last && isProgram:
+		// Whoever is told of the commit may run it at once, so the close gets a moment.
+		closed := make(chan struct{})
+		go func() {
+			defer close(closed)
+			b.release(d)
+			b.closeForWriting(h)
+		}()
+		select {
+		case <-closed:
+		case <-time.After(closeTime):
+		}
+	case last:
 		b.releaseInBackground(d)
 	}
 }
@@ -222,8 +241,11 @@ func (b *Backend) writerOf(ctx context.Context, h zoidfs.Handle) *zoidfs.User {
 	return nil
 }
 
+// closeTime bounds the wait for the close of a program.
+const closeTime = 100 * time.Millisecond
+
 // letRun closes h's descriptors for writing if it is a program and all is synced. While one is open, running
-// the program gives ETXTBSY. A pin goes on to hold a descriptor that is open for nothing.
+// the program gives ETXTBSY. If it is pinned, more may be coming, and the end of the pin closes them.
 func (b *Backend) letRun(h zoidfs.Handle) {
 	d := b.cached(h, forWrite)
 	if d == nil {
@@ -231,19 +253,17 @@ func (b *Backend) letRun(h zoidfs.Handle) {
 	}
 	var st unix.Statx_t
 	isProgram := statx(d.fd, unix.AT_STATX_DONT_SYNC, &st) == nil && st.Mode&0o111 != 0
-	if isProgram {
-		if fd, err := openat(unix.AT_FDCWD, procPath(d.fd), unix.O_PATH, 0); err == nil {
-			spare := b.adopt(&descriptor{descriptorKey: descriptorKey{h, forPath}, fd: fd, format: d.format})
-			b.mu.Lock()
-			if p := b.pins[h]; p != nil {
-				p.held, spare = spare, p.held
-			}
-			b.mu.Unlock()
-			b.release(spare)
-		}
-	}
 	b.release(d)
-	if isProgram {
-		b.evict(h, func(d *descriptor) bool { return d.writes() && d.refs == 0 && !d.unsynced() })
+	b.mu.Lock()
+	if p := b.pins[h]; p != nil {
+		p.isProgram = isProgram
 	}
+	b.mu.Unlock()
+	if isProgram {
+		b.closeForWriting(h)
+	}
+}
+
+func (b *Backend) closeForWriting(h zoidfs.Handle) {
+	b.evict(h, func(d *descriptor) bool { return d.writes() && d.refs == 0 && !d.unsynced() })
 }

@@ -219,3 +219,17 @@ func TestALockOnTheBackEndHoldsUpNoAppend(t *testing.T) {
 		t.Errorf("%v is left", left)
 	}
 }
+
+func TestActingForASecondUserDoesNotEndAsRoot(t *testing.T) {
+	b, err := pvfs.Open(t.TempDir(), pvfs.Options{Impersonate: true})
+	testbed.Need(t, "root", err)
+	defer b.Close()
+	var uids []int
+	testbed.OK(t, b.AsNested(&zoidfs.User{UID: 4001, GID: 4001}, &zoidfs.User{UID: 4002, GID: 4002}, func() error {
+		uids = append(uids, os.Geteuid())
+		return nil
+	}))
+	if fmt.Sprint(uids) != "[4002 4001]" {
+		t.Errorf("it acted as %v", uids)
+	}
+}

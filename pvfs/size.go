@@ -9,20 +9,31 @@ import (
 // statFile fills st for the file that fd is open on. Where the file system's client remembers sizes and no flag
 // gets past that, it finds the true size by reading.
 func (b *Backend) statFile(fd, flags int, st *unix.Statx_t) error {
-	err := statx(fd, flags, st)
-	if err != nil || !b.kind.CachesSizes || st.Mode&unix.S_IFMT != unix.S_IFREG {
+	if err := statx(fd, flags, st); err != nil {
 		return err
 	}
-	reader, err := openat(unix.AT_FDCWD, procPath(fd), unix.O_RDONLY, 0)
-	if err == nil { // one who may not read the file can miss no byte of it
-		defer closeFD(reader)
-		st.Size = uint64(findEnd(reader, int64(st.Size)))
-	}
+	_ = b.correctSize(fd, st) // one who cannot read the file can miss no byte of it
 	return nil
 }
 
-// findEnd returns a file's size, with one read if the guess is right. If reading fails, it returns the guess.
-func findEnd(fd int, guess int64) int64 {
+func (b *Backend) correctSize(fd int, st *unix.Statx_t) error {
+	if !b.kind.CachesSizes || st.Mode&unix.S_IFMT != unix.S_IFREG {
+		return nil
+	}
+	reader, err := openat(unix.AT_FDCWD, procPath(fd), unix.O_RDONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer closeFD(reader)
+	size, err := findEnd(reader, int64(st.Size))
+	if err == nil {
+		st.Size = uint64(size)
+	}
+	return err
+}
+
+// findEnd returns a file's size, with one read if the guess is right.
+func findEnd(fd int, guess int64) (int64, error) {
 	var failure error
 	read := func(length, offset int64) int64 {
 		var buf [2]byte
@@ -36,7 +47,7 @@ func findEnd(fd int, guess int64) int64 {
 	low, high := int64(0), guess
 	switch n := read(before+1, guess-before); {
 	case n == before:
-		return guess
+		return guess, failure
 	case n > before:
 		for step := int64(1 << 16); read(1, high) == 1 && high < zoidfs.MaxSize/4; step *= 2 {
 			low, high = high, high+step
@@ -49,8 +60,5 @@ func findEnd(fd int, guess int64) int64 {
 			high = middle
 		}
 	}
-	if failure != nil {
-		return guess
-	}
-	return low
+	return low, failure
 }

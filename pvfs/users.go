@@ -63,6 +63,11 @@ func (b *Backend) as(u *zoidfs.User, do func() error) error {
 	if u.UID == ^uint32(0) || u.GID == ^uint32(0) { // the kernel would take them for "stay root"
 		return zoidfs.Errorf(unix.EPERM, "%d is not an id", ^uint32(0))
 	}
+	if os.Geteuid() != 0 { // this thread acts for somebody already, and must go on doing so afterwards
+		done := make(chan error)
+		go func() { done <- b.as(u, do) }()
+		return <-done
+	}
 	runtime.LockOSThread()
 	defer func() {
 		if err := become(b.self); err != nil {

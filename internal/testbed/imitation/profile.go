@@ -4,6 +4,7 @@ package imitation
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -53,6 +54,8 @@ const (
 	Quota = 8 << 20
 	// Unreachable is the name of a file whose storage target is down: it is listed, but stat gives EIO.
 	Unreachable = "unreachable"
+	// MovingIdentity, after a profile's name, adds IdentityHoldsParent, as subtree checks do on NFS.
+	MovingIdentity = "+moving-identity"
 )
 
 // Profiles holds the file systems that can be imitated.
@@ -72,7 +75,9 @@ var Profiles = map[string]Profile{
 // Mount shows store at dir, and serves it in the background. It needs root, and the process must not use
 // the mount itself.
 func Mount(profile, store, dir string) (*fuse.Server, error) {
+	profile, moving := strings.CutSuffix(profile, MovingIdentity)
 	p, ok := Profiles[profile]
+	p.IdentityHoldsParent = p.IdentityHoldsParent || moving
 	if !ok {
 		return nil, fmt.Errorf("no profile is named %q", profile)
 	}
