@@ -1,12 +1,15 @@
 package client_test
 
 import (
+	"cmp"
+	"os"
 	"path/filepath"
 	"testing"
 	"time"
 
 	"github.com/iofwd/iofwd/client/internal/recovery"
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/access"
 	"github.com/iofwd/iofwd/internal/testbed"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
@@ -41,6 +44,13 @@ func emulated(_ *testing.T, below zoidfs.FS) zoidfs.FS {
 	return pvfs.NewEmulator(pvfs.Model{Servers: 2, Stripe: 1 << 16, Latency: time.Microsecond, Bandwidth: 1 << 30}).Wrap(below)
 }
 
+// guarded serves a guard to an ordinary user, since the guard lets root's calls pass unchecked.
+func guarded(t *testing.T, below zoidfs.FS) zoidfs.FS {
+	user := &zoidfs.User{UID: cmp.Or(uint32(os.Geteuid()), 1000), GID: uint32(os.Getegid())}
+	opts := forward.ServerOptions{Admit: func(*zoidfs.User) (*zoidfs.User, error) { return user, nil }}
+	return testbed.Dial(t, testbed.Serve(t, access.NewGuard(below), opts).Addr())
+}
+
 func TestEveryStackConforms(t *testing.T) {
 	usual, small := ioncache.DefaultConfig(16<<20, 1<<20), ioncache.DefaultConfig(4*30_000, 30_000)
 	writeThrough := usual
@@ -60,6 +70,8 @@ func TestEveryStackConforms(t *testing.T) {
 		"cache on direct":    {pvfs.Options{Direct: true}, []layer{cacheLayer(usual, false)}},
 		"forwarding":         {layers: []layer{tcp}},
 		"serial forwarding":  {layers: []layer{serialUnix}},
+		"guard":              {layers: []layer{guarded}},
+		"guarded cache":      {layers: []layer{cacheLayer(usual, false), guarded}},
 		"level 2":            {layers: []layer{emulated, cacheLayer(usual, false), recovering}},
 		"level 1":            {layers: []layer{recovering, cacheLayer(usual, true)}},
 		"both levels":        {layers: []layer{cacheLayer(usual, false), recovering, cacheLayer(usual, true)}},

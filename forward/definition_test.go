@@ -3,9 +3,11 @@ package forward
 import (
 	"crypto/sha256"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/iofwd/iofwd/internal/layer/layertest"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -78,5 +80,27 @@ func TestADefinitionWithoutAClassIsRefused(t *testing.T) {
 	}
 	if d.class = 0; d.check() == nil {
 		t.Error("the zero class is accepted")
+	}
+}
+
+func TestEveryCallOfAnFSHasADefinitionOfTheSameClass(t *testing.T) {
+	unmatched := map[string]op{}
+	for o := range numOps {
+		if o.definition().subject == files {
+			unmatched[o.String()] = o
+		}
+	}
+	for _, call := range layertest.Calls {
+		if call.Name == "Pin" { // it does not cross the network
+			continue
+		}
+		name := strings.ToLower(call.Name)
+		if o, ok := unmatched[name]; !ok || o.mutates() != call.Mutates() {
+			t.Errorf("%s has no definition, or one of another class", call.Name)
+		}
+		delete(unmatched, name)
+	}
+	if len(unmatched) > 0 {
+		t.Errorf("the layers are not tested with %v", unmatched)
 	}
 }

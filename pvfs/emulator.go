@@ -12,6 +12,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -96,7 +97,7 @@ func (e *Emulator) Wrap(fsys zoidfs.FS) zoidfs.FS {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.nodes++
-	return &emulated{fsys, e, 1 << (e.nodes % 64)}
+	return &emulated{layer.Passthrough{FS: fsys}, e, 1 << (e.nodes % 64)}
 }
 
 // book queues the first n bytes of extents at their servers, as of now, and
@@ -136,7 +137,7 @@ func later(a, b time.Time) time.Time {
 }
 
 type emulated struct {
-	zoidfs.FS
+	layer.Passthrough
 	servers *Emulator
 	node    uint64 // its bit
 }
@@ -176,8 +177,4 @@ func (e *emulated) StatFS(ctx context.Context, h zoidfs.Handle) (zoidfs.StatFS, 
 	st, err := e.FS.StatFS(ctx, h)
 	st.Stripe = e.servers.model.Stripe
 	return st, err
-}
-
-func (e *emulated) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
-	return zoidfs.Pin(ctx, e.FS, h)
 }

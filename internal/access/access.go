@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -50,12 +51,14 @@ const (
 // A Guard asks the file system whether a user may read or write before it lets a call reach a cache or a
 // descriptor that others have filled. Other calls the back end checks by itself.
 type Guard struct {
-	zoidfs.FS
+	below zoidfs.FS // not embedded, so that no call passes unchecked by default
 
 	mu      sync.Mutex
 	grants  *simplelru.LRU[zoidfs.Handle, []grant]
 	changes uint64 // of any file's permissions
 }
+
+var _ layer.Full = (*Guard)(nil)
 
 type grant struct {
 	user  *zoidfs.User
@@ -66,7 +69,7 @@ type grant struct {
 // NewGuard returns a guard in front of fsys, whose GetAttr must check the caller's permissions.
 func NewGuard(fsys zoidfs.FS) *Guard {
 	grants, _ := simplelru.NewLRU[zoidfs.Handle, []grant](maxFiles, nil) // fails only for a size below 1
-	return &Guard{FS: fsys, grants: grants}
+	return &Guard{below: fsys, grants: grants}
 }
 
 // granted also returns what to hand to remember.
@@ -104,9 +107,9 @@ func (g *Guard) check(ctx context.Context, h zoidfs.Handle, may zoidfs.Check, no
 	if noWait {
 		return zoidfs.ErrWouldBlock
 	}
-	_, err := g.FS.GetAttr(ctx, h, may)
+	_, err := g.below.GetAttr(ctx, h, may)
 	if zoidfs.Errno(err) == syscall.EACCES {
-		if attr, failure := g.FS.GetAttr(ctx, h, 0); failure == nil && attr.IsRegular() && attr.UID == u.UID {
+		if attr, failure := g.below.GetAttr(ctx, h, 0); failure == nil && attr.IsRegular() && attr.UID == u.UID {
 			err = nil
 		}
 	}
@@ -120,10 +123,10 @@ func (g *Guard) check(ctx context.Context, h zoidfs.Handle, may zoidfs.Check, no
 func (g *Guard) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
 	u := zoidfs.UserOf(ctx)
 	if u == nil || u.UID == 0 || check&readAndWrite == 0 {
-		return g.FS.GetAttr(ctx, h, check)
+		return g.below.GetAttr(ctx, h, check)
 	}
 	_, changes := g.granted(h, u, 0)
-	attr, err := g.FS.GetAttr(ctx, h, check)
+	attr, err := g.below.GetAttr(ctx, h, check)
 	if err == nil {
 		g.remember(h, u, check&readAndWrite, changes)
 	} else if zoidfs.Errno(err) == syscall.EACCES {
@@ -144,7 +147,7 @@ func (g *Guard) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr
 	if set.Fields&(zoidfs.SetMode|zoidfs.SetUID|zoidfs.SetGID) != 0 {
 		defer g.revoke(h)
 	}
-	attr, err := g.FS.SetAttr(ctx, h, set)
+	attr, err := g.below.SetAttr(ctx, h, set)
 	return attr, explain(ctx, err)
 }
 
@@ -153,7 +156,7 @@ func (g *Guard) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int6
 	if err := g.check(ctx, h, zoidfs.MayRead, req.NoWait); err != nil {
 		return 0, err
 	}
-	return g.FS.Read(ctx, h, req)
+	return g.below.Read(ctx, h, req)
 }
 
 // Write implements [zoidfs.FS].
@@ -161,7 +164,7 @@ func (g *Guard) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 	if err := g.check(ctx, h, zoidfs.MayWrite, req.NoWait); err != nil {
 		return zoidfs.Receipt{}, err
 	}
-	return g.FS.Write(ctx, h, req)
+	return g.below.Write(ctx, h, req)
 }
 
 // Append implements [zoidfs.FS].
@@ -169,7 +172,7 @@ func (g *Guard) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64
 	if err := g.check(ctx, h, zoidfs.MayWrite, false); err != nil {
 		return 0, err
 	}
-	return g.FS.Append(ctx, h, data)
+	return g.below.Append(ctx, h, data)
 }
 
 // Resize implements [zoidfs.FS].
@@ -177,7 +180,7 @@ func (g *Guard) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	if err := g.check(ctx, h, zoidfs.MayWrite, false); err != nil {
 		return err
 	}
-	return g.FS.Resize(ctx, h, size)
+	return g.below.Resize(ctx, h, size)
 }
 
 // ReadDir implements [zoidfs.FS].
@@ -185,11 +188,38 @@ func (g *Guard) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, l
 	if err := g.check(ctx, dir, zoidfs.MayRead, false); err != nil {
 		return nil, false, err
 	}
-	entries, end, err := g.FS.ReadDir(ctx, dir, cookie, limit)
+	entries, end, err := g.below.ReadDir(ctx, dir, cookie, limit)
 	return entries, end, explain(ctx, err)
 }
 
-// Evict implements [zoidfs.Evicter]. It shows nothing and loses nothing.
+// The calls below need no permission: they show no data and lose none.
+
+// Null implements [zoidfs.FS].
+func (g *Guard) Null(ctx context.Context, files ...zoidfs.Handle) ([]zoidfs.Receipt, error) {
+	return g.below.Null(ctx, files...)
+}
+
+// Readlink implements [zoidfs.FS].
+func (g *Guard) Readlink(ctx context.Context, h zoidfs.Handle) (string, error) {
+	return g.below.Readlink(ctx, h)
+}
+
+// Commit implements [zoidfs.FS].
+func (g *Guard) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span) error {
+	return g.below.Commit(ctx, h, mine)
+}
+
+// StatFS implements [zoidfs.FS].
+func (g *Guard) StatFS(ctx context.Context, h zoidfs.Handle) (zoidfs.StatFS, error) {
+	return g.below.StatFS(ctx, h)
+}
+
+// Pin implements [zoidfs.Pinner].
+func (g *Guard) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
+	return zoidfs.Pin(ctx, g.below, h)
+}
+
+// Evict implements [zoidfs.Evicter].
 func (g *Guard) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
-	return zoidfs.Evict(ctx, g.FS, h, e)
+	return zoidfs.Evict(ctx, g.below, h, e)
 }

@@ -4,13 +4,17 @@ import (
 	"context"
 	"syscall"
 
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // ReadOnly returns an FS that refuses to change fsys.
 func ReadOnly(fsys zoidfs.FS) zoidfs.FS { return readOnly{fsys} }
 
-type readOnly struct{ zoidfs.FS }
+// A readOnly does not embed the layer below, so that it passes only the calls that are written out here.
+type readOnly struct{ below zoidfs.FS }
+
+var _ layer.Full = readOnly{}
 
 const errReadOnly = syscall.EROFS
 
@@ -18,7 +22,7 @@ func (r readOnly) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Che
 	if check&zoidfs.MayWrite != 0 {
 		return zoidfs.Attr{}, errReadOnly
 	}
-	return r.FS.GetAttr(ctx, h, check)
+	return r.below.GetAttr(ctx, h, check)
 }
 
 // Create finds a file that is there, as open(2) does.
@@ -34,11 +38,7 @@ func (r readOnly) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (
 	if lock.Type == zoidfs.WriteLock && !lock.Flock && !lock.Test {
 		return zoidfs.Lock{}, errReadOnly
 	}
-	return r.FS.Lock(ctx, h, lock)
-}
-
-func (r readOnly) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
-	return zoidfs.Evict(ctx, r.FS, h, e)
+	return r.below.Lock(ctx, h, lock)
 }
 
 func (readOnly) SetAttr(context.Context, zoidfs.Handle, zoidfs.SetAttr) (zoidfs.Attr, error) {
@@ -71,4 +71,42 @@ func (readOnly) Remove(context.Context, zoidfs.Name, bool) (zoidfs.Unlinked, err
 
 func (readOnly) Rename(context.Context, zoidfs.Name, zoidfs.Name, zoidfs.RenameFlags) (zoidfs.Handle, zoidfs.Unlinked, error) {
 	return zoidfs.Handle{}, zoidfs.Unlinked{}, errReadOnly
+}
+
+// The calls below change nothing.
+
+func (r readOnly) Null(ctx context.Context, files ...zoidfs.Handle) ([]zoidfs.Receipt, error) {
+	return r.below.Null(ctx, files...)
+}
+
+func (r readOnly) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
+	return r.below.Lookup(ctx, dir, names...)
+}
+
+func (r readOnly) Readlink(ctx context.Context, h zoidfs.Handle) (string, error) {
+	return r.below.Readlink(ctx, h)
+}
+
+func (r readOnly) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
+	return r.below.Read(ctx, h, req)
+}
+
+func (r readOnly) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span) error {
+	return r.below.Commit(ctx, h, mine)
+}
+
+func (r readOnly) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) ([]zoidfs.DirEntry, bool, error) {
+	return r.below.ReadDir(ctx, dir, cookie, limit)
+}
+
+func (r readOnly) StatFS(ctx context.Context, h zoidfs.Handle) (zoidfs.StatFS, error) {
+	return r.below.StatFS(ctx, h)
+}
+
+func (r readOnly) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
+	return zoidfs.Pin(ctx, r.below, h)
+}
+
+func (r readOnly) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
+	return zoidfs.Evict(ctx, r.below, h, e)
 }

@@ -25,48 +25,48 @@ func explain(ctx context.Context, err error) error {
 
 // Lookup implements [zoidfs.FS].
 func (g *Guard) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
-	attrs, err := g.FS.Lookup(ctx, dir, names...)
+	attrs, err := g.below.Lookup(ctx, dir, names...)
 	return attrs, explain(ctx, err)
 }
 
 // Create implements [zoidfs.FS].
 func (g *Guard) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
-	attr, created, err := g.FS.Create(ctx, at, how)
+	attr, created, err := g.below.Create(ctx, at, how)
 	return attr, created, explain(ctx, err)
 }
 
 // Mkdir implements [zoidfs.FS].
 func (g *Guard) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
-	attr, err := g.FS.Mkdir(ctx, at, how)
+	attr, err := g.below.Mkdir(ctx, at, how)
 	return attr, explain(ctx, err)
 }
 
 // Symlink implements [zoidfs.FS].
 func (g *Guard) Symlink(ctx context.Context, at zoidfs.Name, target string) (zoidfs.Attr, error) {
-	attr, err := g.FS.Symlink(ctx, at, target)
+	attr, err := g.below.Symlink(ctx, at, target)
 	return attr, explain(ctx, err)
 }
 
 // Link implements [zoidfs.FS].
 func (g *Guard) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zoidfs.Attr, error) {
-	attr, err := g.FS.Link(ctx, h, at)
+	attr, err := g.below.Link(ctx, h, at)
 	return attr, explain(ctx, err)
 }
 
 // Remove implements [zoidfs.FS].
 func (g *Guard) Remove(ctx context.Context, at zoidfs.Name, dir bool) (zoidfs.Unlinked, error) {
-	unlinked, err := g.FS.Remove(ctx, at, dir)
+	unlinked, err := g.below.Remove(ctx, at, dir)
 	return unlinked, explain(ctx, err)
 }
 
 // Rename implements [zoidfs.FS].
 func (g *Guard) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.RenameFlags) (zoidfs.Handle, zoidfs.Unlinked, error) {
-	moved, replaced, err := g.FS.Rename(ctx, from, to, flags)
+	moved, replaced, err := g.below.Rename(ctx, from, to, flags)
 	return moved, replaced, explain(ctx, err)
 }
 
 // Lock implements [zoidfs.FS].
 func (g *Guard) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (zoidfs.Lock, error) {
-	conflict, err := g.FS.Lock(ctx, h, lock)
+	conflict, err := g.below.Lock(ctx, h, lock)
 	return conflict, explain(ctx, err)
 }

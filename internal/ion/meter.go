@@ -81,3 +81,7 @@ func (m metered) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int6
 func (m metered) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
 	return zoidfs.Pin(ctx, m.FS, h)
 }
+
+func (m metered) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
+	return zoidfs.Evict(ctx, m.FS, h, e)
+}

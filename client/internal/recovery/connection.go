@@ -21,7 +21,7 @@ import (
 // name where the old one showed one, the two are taken for the same. The layers above keep the old handle,
 // and this one translates it in both directions.
 type Client struct {
-	*forward.Client
+	node  *forward.Client // not embedded, so that no handle passes untranslated
 	names *nametab.Table
 
 	translates atomic.Bool // there has been a translation
@@ -117,22 +117,22 @@ func (c *Client) Null(ctx context.Context, files ...zoidfs.Handle) ([]zoidfs.Rec
 	for i, h := range files {
 		files[i] = c.theirs(h)
 	}
-	return c.Client.Null(ctx, files...)
+	return c.node.Null(ctx, files...)
 }
 
 // GetAttr implements [zoidfs.FS].
 func (c *Client) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
-	return c.ourAttr(c.Client.GetAttr(ctx, c.theirs(h), check))
+	return c.ourAttr(c.node.GetAttr(ctx, c.theirs(h), check))
 }
 
 // SetAttr implements [zoidfs.FS].
 func (c *Client) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr) (zoidfs.Attr, error) {
-	return c.ourAttr(c.Client.SetAttr(ctx, c.theirs(h), set))
+	return c.ourAttr(c.node.SetAttr(ctx, c.theirs(h), set))
 }
 
 // Lookup implements [zoidfs.FS].
 func (c *Client) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
-	attrs, err := c.Client.Lookup(ctx, c.theirs(dir), names...)
+	attrs, err := c.node.Lookup(ctx, c.theirs(dir), names...)
 	for i := range attrs {
 		c.recognise(zoidfs.Name{Dir: dir, Name: names[i]}, &attrs[i])
 		dir = attrs[i].Handle
@@ -142,7 +142,7 @@ func (c *Client) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string)
 
 // ReadDir implements [zoidfs.FS].
 func (c *Client) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) ([]zoidfs.DirEntry, bool, error) {
-	entries, end, err := c.Client.ReadDir(ctx, c.theirs(dir), cookie, limit)
+	entries, end, err := c.node.ReadDir(ctx, c.theirs(dir), cookie, limit)
 	for i := range entries {
 		c.recognise(zoidfs.Name{Dir: dir, Name: entries[i].Name}, &entries[i].Attr)
 	}
@@ -151,7 +151,7 @@ func (c *Client) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, 
 
 // Create implements [zoidfs.FS].
 func (c *Client) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
-	attr, created, err := c.Client.Create(ctx, c.theirName(at), how)
+	attr, created, err := c.node.Create(ctx, c.theirName(at), how)
 	if !created {
 		c.recognise(at, &attr)
 	}
@@ -160,74 +160,74 @@ func (c *Client) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) 
 
 // Mkdir implements [zoidfs.FS].
 func (c *Client) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
-	return c.Client.Mkdir(ctx, c.theirName(at), how)
+	return c.node.Mkdir(ctx, c.theirName(at), how)
 }
 
 // Symlink implements [zoidfs.FS].
 func (c *Client) Symlink(ctx context.Context, at zoidfs.Name, target string) (zoidfs.Attr, error) {
-	return c.Client.Symlink(ctx, c.theirName(at), target)
+	return c.node.Symlink(ctx, c.theirName(at), target)
 }
 
 // Link implements [zoidfs.FS].
 func (c *Client) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zoidfs.Attr, error) {
-	return c.ourAttr(c.Client.Link(ctx, c.theirs(h), c.theirName(at)))
+	return c.ourAttr(c.node.Link(ctx, c.theirs(h), c.theirName(at)))
 }
 
 // Remove implements [zoidfs.FS].
 func (c *Client) Remove(ctx context.Context, at zoidfs.Name, dir bool) (zoidfs.Unlinked, error) {
-	u, err := c.Client.Remove(ctx, c.theirName(at), dir)
+	u, err := c.node.Remove(ctx, c.theirName(at), dir)
 	u.Handle = c.recogniseHandle(at, u.Handle)
 	return u, err
 }
 
 // Rename implements [zoidfs.FS].
 func (c *Client) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.RenameFlags) (zoidfs.Handle, zoidfs.Unlinked, error) {
-	moved, u, err := c.Client.Rename(ctx, c.theirName(from), c.theirName(to), flags)
+	moved, u, err := c.node.Rename(ctx, c.theirName(from), c.theirName(to), flags)
 	moved, u.Handle = c.recogniseHandle(from, moved), c.recogniseHandle(to, u.Handle)
 	return moved, u, err
 }
 
 // Readlink implements [zoidfs.FS].
 func (c *Client) Readlink(ctx context.Context, h zoidfs.Handle) (string, error) {
-	return c.Client.Readlink(ctx, c.theirs(h))
+	return c.node.Readlink(ctx, c.theirs(h))
 }
 
 // Read implements [zoidfs.FS].
 func (c *Client) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
-	return c.Client.Read(ctx, c.theirs(h), req)
+	return c.node.Read(ctx, c.theirs(h), req)
 }
 
 // Write implements [zoidfs.FS].
 func (c *Client) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoidfs.Receipt, error) {
-	return c.Client.Write(ctx, c.theirs(h), req)
+	return c.node.Write(ctx, c.theirs(h), req)
 }
 
 // Append implements [zoidfs.FS].
 func (c *Client) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int64, error) {
-	return c.Client.Append(ctx, c.theirs(h), data)
+	return c.node.Append(ctx, c.theirs(h), data)
 }
 
 // Commit implements [zoidfs.FS].
 func (c *Client) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span) error {
-	return c.Client.Commit(ctx, c.theirs(h), mine)
+	return c.node.Commit(ctx, c.theirs(h), mine)
 }
 
 // Resize implements [zoidfs.FS].
 func (c *Client) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
-	return c.Client.Resize(ctx, c.theirs(h), size)
+	return c.node.Resize(ctx, c.theirs(h), size)
 }
 
 // StatFS implements [zoidfs.FS].
 func (c *Client) StatFS(ctx context.Context, h zoidfs.Handle) (zoidfs.StatFS, error) {
-	return c.Client.StatFS(ctx, c.theirs(h))
+	return c.node.StatFS(ctx, c.theirs(h))
 }
 
 // Lock implements [zoidfs.FS].
 func (c *Client) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (zoidfs.Lock, error) {
-	return c.Client.Lock(ctx, c.theirs(h), lock)
+	return c.node.Lock(ctx, c.theirs(h), lock)
 }
 
 // Evict implements [zoidfs.Evicter].
 func (c *Client) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
-	return c.Client.Evict(ctx, c.theirs(h), e)
+	return c.node.Evict(ctx, c.theirs(h), e)
 }

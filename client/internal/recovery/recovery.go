@@ -10,8 +10,10 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/internal/nametab"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -19,9 +21,24 @@ import (
 // maxHandles bounds the handles whose names are remembered without being in use.
 const maxHandles = 1 << 15
 
-// FS wraps a connection. Calls that need no recovery pass straight through.
+// A connection is the part of a [forward.Client] that takes no handles, and so needs no recovery.
+type connection interface {
+	zoidfs.Clock
+	Session() uint64
+	AwaitSession(old uint64) (uint64, error)
+	Grace() time.Duration
+	Node() (name string, session uint64)
+	LocalHost() string
+	LetGo(id uint64)
+	Close() error
+}
+
+// FS is an I/O node's FS, with calls that outlast the node.
 type FS struct {
-	*Client
+	connection
+
+	// Client makes calls without recovery. It is not embedded, so that no call goes there by default.
+	Client *Client
 
 	// Names holds where handles were seen. Pinning one there keeps it usable
 	// after a restart unless another client moves the file; FS.Pin covers that.
@@ -47,8 +64,8 @@ type pin struct {
 }
 
 var (
-	_ zoidfs.Pinner = (*FS)(nil)
-	_ zoidfs.Clock  = (*FS)(nil)
+	_ layer.Full   = (*FS)(nil)
+	_ zoidfs.Clock = (*FS)(nil)
 )
 
 // Dial connects to an I/O node.
@@ -59,10 +76,11 @@ func Dial(ctx context.Context, opts forward.ClientOptions) (_ *FS, err error) {
 		locked: map[zoidfs.Handle]*lockedFile{},
 	}
 	r.Client = newClient(r.Names)
-	opts.UserOf = func(h zoidfs.Handle, writing bool) *zoidfs.User { return r.userOf(r.ours(h), writing) }
-	if r.Client.Client, err = forward.Dial(ctx, opts); err != nil {
+	opts.UserOf = func(h zoidfs.Handle, writing bool) *zoidfs.User { return r.userOf(r.Client.ours(h), writing) }
+	if r.Client.node, err = forward.Dial(ctx, opts); err != nil {
 		return nil, err
 	}
+	r.connection = r.Client.node
 	go r.reclaimAfterEachLoss(r.Session())
 	return r, nil
 }
@@ -115,6 +133,11 @@ func (r *FS) retrySearching(ctx context.Context, search effort, call func() erro
 			}
 		}
 	}
+}
+
+// Null implements [zoidfs.FS]. It resolves no handle, so there is nothing to recover from.
+func (r *FS) Null(ctx context.Context, files ...zoidfs.Handle) ([]zoidfs.Receipt, error) {
+	return r.Client.Null(ctx, files...)
 }
 
 // GetAttr implements [zoidfs.FS].

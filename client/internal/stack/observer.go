@@ -86,6 +86,11 @@ func (o observer) Resize(ctx context.Context, h zoidfs.Handle, size int64) (err 
 	return err
 }
 
+// Pin implements [zoidfs.Pinner].
+func (o observer) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
+	return zoidfs.Pin(ctx, o.FS, h)
+}
+
 // Evict implements [zoidfs.Evicter].
 func (o observer) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
 	return zoidfs.Evict(ctx, o.FS, h, e)
