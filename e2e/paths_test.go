@@ -54,10 +54,8 @@ func TestCallsByPathWhileTheFileIsReplaced(t *testing.T) {
 				"the library's Chmod":     func() error { return library.Chmod(t.Context(), "f", 0o640) },
 				"the library's ReadFile":  func() error { return testbed.Err(library.ReadFile(t.Context(), "f")) },
 				"the library's WriteFile": func() error { return library.WriteFile(t.Context(), "f", []byte("x"), 0o644) },
-			}
-			if there == here { // only then does the file stay usable once it is open
-				calls["open and read"] = func() error { return testbed.Err(os.ReadFile(path)) }
-				calls["open and write"] = func() error { return os.WriteFile(path, []byte("x"), 0o644) }
+				"open and read":           func() error { return testbed.Err(os.ReadFile(path)) },
+				"open and write":          func() error { return os.WriteFile(path, []byte("x"), 0o644) },
 			}
 			for call, do := range calls {
 				for i := range 100 {

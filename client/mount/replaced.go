@@ -18,7 +18,7 @@ import (
 
 // A file can be replaced between the kernel's lookup and its use. ESTALE then makes the kernel start
 // the system call again, but only once. So the second time, the lookup holds on to what it finds, which
-// keeps the file if this node replaces it. If another node does, the call goes to its successor.
+// keeps the file if it is replaced again. Where the back end cannot keep it, a change goes to its successor.
 
 const (
 	// retryTime is how long a second try is expected to take.
@@ -78,7 +78,7 @@ func (r *retries) note(caller *fuse.Caller, n *node, at zoidfs.Name, release fun
 	}
 }
 
-// hold keeps a file usable, even if this node replaces it, until release is called or retryTime has
+// hold keeps a file usable, even if it is replaced, until release is called or retryTime has
 // passed. For a symbolic link it returns the target instead.
 func (fs *fileSystem) hold(ctx context.Context, attr *zoidfs.Attr) (target string, release func(), err error) {
 	switch {

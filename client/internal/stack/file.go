@@ -66,8 +66,8 @@ func (s *Stack) Open(ctx context.Context, h zoidfs.Handle, flags int) (*File, zo
 		ctx = recovery.WithoutSearch(ctx, h)
 	}
 	attr, err := s.fs.GetAttr(f.withHold(ctx), h, Access(flags)|zoidfs.Revalidate)
-	if err == nil && attr.Nlink == 0 && !attr.IsDir() && !wasOpen {
-		err = syscall.ESTALE // removed on the back end, though the node still has it open
+	if err == nil && attr.Nlink == 0 && !attr.IsDir() && !f.isShared() {
+		err = syscall.ESTALE // removed on the back end, and nothing here keeps it
 	}
 	if err == nil {
 		f.entrust(ctx, Access(flags), &attr.UID)

@@ -15,11 +15,8 @@ func (f *File) Yield(ctx context.Context, e zoidfs.Extent, limit int) (ioncache.
 	if s.cache == nil {
 		return ioncache.Handover{}, nil
 	}
-	s.mu.Lock()
-	shared := len(f.opened.files) > 1
-	s.mu.Unlock()
 	// Some dirty bytes may be another opening's, whose commit must find them stored.
-	if shared || f.denied&zoidfs.MayRead != 0 {
+	if f.isShared() || f.denied&zoidfs.MayRead != 0 {
 		return ioncache.Handover{}, s.cache.Evict(ctx, f.handle, e)
 	}
 	return s.cache.Yield(ctx, f.handle, e, limit)

@@ -31,6 +31,13 @@ func (s *Stack) holdAgainAfterEachLoss(session uint64) {
 	}
 }
 
+// isShared reports whether f's file has another opening here.
+func (f *File) isShared() bool {
+	f.stack.mu.Lock()
+	defer f.stack.mu.Unlock()
+	return len(f.opened.files) > 1
+}
+
 func (s *Stack) openFiles() (files []*File) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
