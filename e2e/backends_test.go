@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -17,6 +18,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/ion"
 	"github.com/iofwd/iofwd/internal/probe"
 	"github.com/iofwd/iofwd/internal/testbed"
 	"github.com/iofwd/iofwd/internal/testbed/imitation"
@@ -354,5 +357,45 @@ func TestAnExclusiveFlockOnAReadOnlyFileExcludesOtherNodes(t *testing.T) {
 				t.Fatalf("%s: step %d, %+v, goes the other way", name, i, step)
 			}
 		}
+	}
+}
+
+// Where files are found again by name alone, a rename that was done but not answered could mix them up.
+func TestARenameThatOutlivesItsNodeMixesUpNoFiles(t *testing.T) {
+	if !withFUSE(t) {
+		return
+	}
+	for _, successor := range []string{"", "a successor"} {
+		first, second := profile(t, "orangefs-fuse")
+		var tap testbed.Tap
+		server := forward.ServerOptions{Lease: time.Second}
+		dying := testbed.StartNode(t, ion.Config{Root: first, Server: server, Wrap: tap.Wrap})
+		c := dial(t, dying.Addr()+","+testbed.StartNode(t, ion.Config{Root: second, Server: server}).Addr(), client.WithKey(testbed.Key))
+		testbed.OK(t, c.WriteFile(t.Context(), "from", []byte("moved"), 0o644))
+		replaced := testbed.Must(c.Create(t.Context(), "to"))
+		testbed.Must(replaced.WriteString("the replaced file's bytes"))
+		renamed := make(chan error)
+		tap.Set(func(ctx context.Context, call testbed.Call, do func() error) error {
+			err := do()
+			if call.Op == "Rename" {
+				renamed <- err
+				<-ctx.Done()
+			}
+			return err
+		})
+		outcome := make(chan error)
+		go func() { outcome <- c.Rename(t.Context(), "from", "to") }()
+		if testbed.OK(t, <-renamed); successor != "" {
+			put(t, second+"/from", successor)
+		}
+		dying.Kill()
+		if err := <-outcome; successor == "" {
+			testbed.OK(t, err)
+		} else {
+			wantError(t, "with a successor", err, zoidfs.ErrUnknownOutcome)
+			testbed.Holds(t, second+"/from", []byte(successor))
+		}
+		wantError(t, "closing the replaced file", replaced.Close(), syscall.ESTALE)
+		testbed.Holds(t, second+"/to", []byte("moved"))
 	}
 }

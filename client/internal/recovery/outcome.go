@@ -153,6 +153,15 @@ func (r *FS) subject(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) 
 	return &attrs[0], nil
 }
 
+// doubtSame fails if a file that was recognised by its name alone may be a successor of the one before. To
+// repeat a removal or a rename would then destroy a file.
+func doubtSame(found, before *zoidfs.Attr) error {
+	if localhandle.Is(found.Handle) && (found.Size != before.Size || !found.Mtime.Equal(before.Mtime) || !found.Ctime.Equal(before.Ctime)) {
+		return zoidfs.ErrUnknownOutcome
+	}
+	return nil
+}
+
 // Remove implements [zoidfs.FS].
 func (r *FS) Remove(ctx context.Context, at zoidfs.Name, dir bool) (u zoidfs.Unlinked, err error) {
 	victim, err := r.subject(ctx, at)
@@ -166,7 +175,10 @@ func (r *FS) Remove(ctx context.Context, at zoidfs.Name, dir bool) (u zoidfs.Unl
 		// It is not called gone: somebody else may have moved it away.
 		found, err := r.find(ctx, at)
 		u = zoidfs.Unlinked{Handle: victim.Handle}
-		return found == nil || found.Handle != victim.Handle, err
+		if found != nil && found.Handle == victim.Handle {
+			return false, doubtSame(found, victim)
+		}
+		return true, err
 	}, at.Dir)
 	if err != nil {
 		return zoidfs.Unlinked{}, err
@@ -181,6 +193,11 @@ func (r *FS) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.Rena
 	if err != nil {
 		return moved, u, err
 	}
+	// A new node's file at that name may be either of the two, so it must not be taken for the old one.
+	victim, byName := r.Names.At(to)
+	if byName {
+		r.Names.Unlink(to, zoidfs.Unlinked{Handle: victim})
+	}
 	r.mu.Lock()
 	r.moving[&to] = subject.Handle
 	r.mu.Unlock()
@@ -189,8 +206,10 @@ func (r *FS) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.Rena
 		return err
 	}, func() (bool, error) {
 		moved = subject.Handle
-		if found, err := r.find(ctx, from); err != nil || found != nil && found.Handle == moved {
+		if found, err := r.find(ctx, from); err != nil {
 			return false, err
+		} else if found != nil && found.Handle == moved {
+			return false, doubtSame(found, subject)
 		}
 		if localhandle.Is(moved) { // it can be recognised only by its name
 			r.Names.Move(moved, from, to)
@@ -205,6 +224,9 @@ func (r *FS) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.Rena
 	defer r.mu.Unlock()
 	delete(r.moving, &to)
 	if err != nil {
+		if byName && !errors.Is(err, zoidfs.ErrUnknownOutcome) && ctx.Err() == nil { // it is still there
+			r.Names.Move(victim, to, to)
+		}
 		return zoidfs.Handle{}, zoidfs.Unlinked{}, err
 	}
 	r.Names.Unlink(to, u)
