@@ -2,13 +2,11 @@ package ioncache
 
 import (
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/internal/extent"
-	"github.com/iofwd/iofwd/internal/race"
 	"github.com/iofwd/iofwd/prefetch"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -18,36 +16,40 @@ const (
 	// and time that tiny scattered writes can take.
 	maxPieces = 2048
 
-	// A few blocks at a time may have more. Ranks that interleave finely and are out
-	// of step shred a block just before they fill it, and to write it back then would
-	// cost a request for each shred.
-	maxShredded, maxShreds = 32, 8 * maxPieces
+	// A few blocks at a time may have more. Ranks that interleave finely and are out of
+	// step leave a block in many pieces just before they fill it, and to write it back then
+	// would cost a request for each piece.
+	maxFragmented, maxFragments = 32, 8 * maxPieces
 
 	// briefCopy is the most bytes that are copied without letting go of the
 	// cache's lock.
 	briefCopy = 8 << 10
 )
 
+// A block caches one aligned part of a file. Its unsettled bytes are those that the level
+// below does not yet answer for.
+//
+// Invariants: every unsettled byte is valid. Each stage that has bytes knows its oldest write.
 type block struct {
 	data []byte
 
-	// copying is taken under Cache.mu, when the sets below already show the
-	// copy as done, and may outlast it. I/O to and from the level below only
-	// passes through it: flying and fetch keep others off those bytes.
+	// copying is held while a caller copies bytes in or out. It is taken under core.mu, when
+	// the sets below already show the copy as done, and may be held longer. A write-back or a
+	// fetch only waits for such copies: flying and fetch.direct keep later ones off its bytes.
 	copying sync.RWMutex
 
-	file     *file
-	index    int64
-	link     dlist.Node[block] // see place
-	changed  signal
-	waiters  int
-	held     bool // it has unsettled bytes, and is counted so
-	shredded bool // it may have maxShreds pieces, and is counted so
+	file       *file
+	index      int64
+	link       dlist.Node[block] // see table.place
+	changed    signal
+	waiters    int
+	held       bool // it has unsettled bytes
+	fragmented bool // it may have maxFragments pieces
 
 	valid extent.Set
 	asOf  moment // no clean byte is older than this moment
 
-	// The unsettled bytes, all of them valid. A byte may be in several sets.
+	// The unsettled bytes. A byte may be in several sets.
 	dirty, flying, kept, sealing stage
 
 	lastWrite writeNumber // the number of the latest write
@@ -95,33 +97,10 @@ func (s *stage) take(from *stage) {
 func (b *block) stages() [4]*stage { return [4]*stage{&b.dirty, &b.flying, &b.kept, &b.sealing} }
 
 func (b *block) maxPieces() int {
-	if b.shredded {
-		return maxShreds
+	if b.fragmented {
+		return maxFragments
 	}
 	return maxPieces
-}
-
-// shred raises b's limit of pieces, and reports whether it could.
-func (c *Cache) shred(b *block) bool {
-	if b.shredded || c.pool.shredded == maxShredded {
-		return false
-	}
-	b.shredded = true
-	c.pool.shredded++
-	return true
-}
-
-// unshred puts the limit of a block that has settled back, and frees what it took.
-func (c *Cache) unshred(b *block) {
-	if !b.shredded {
-		return
-	}
-	b.shredded = false
-	c.pool.shredded--
-	if len(b.valid) > maxPieces && !b.fetch.running {
-		c.dropClean(b)
-	}
-	b.valid = slices.Clone(b.valid)
 }
 
 func (b *block) whole() extent.Range { return extent.Range{Hi: int32(len(b.data))} }
@@ -134,6 +113,15 @@ func (b *block) end(s *stage) int64 {
 		return 0
 	}
 	return b.offset() + int64(s.Set[len(s.Set)-1].Hi)
+}
+
+// dropDirty forgets that the bytes in r are dirty, and whose they are.
+func (b *block) dropDirty(r extent.Range) {
+	b.dirty.Remove(r)
+	b.shares.remove(r)
+	if b.dirty.empty() {
+		b.shares.clear()
+	}
 }
 
 func (b *block) retained() bool { return !b.kept.empty() || !b.sealing.empty() }
@@ -152,79 +140,6 @@ func (b *block) unsent() writeNumber {
 	return min(b.dirty.first, b.flying.first)
 }
 
-// freshen drops b's clean bytes if they are from before the moment since. It
-// returns false if it has to but cannot yet: a running fetch would put older
-// bytes in their place.
-func (c *Cache) freshen(b *block, since moment) bool {
-	if b.asOf >= since {
-		return true
-	}
-	if b.fetch.running {
-		return false
-	}
-	c.dropClean(b)
-	return true
-}
-
-func (c *Cache) dropClean(b *block) {
-	if len(b.valid) > 0 {
-		c.markWasted(b)
-	}
-	b.valid.Clear()
-	for _, s := range b.stages() {
-		b.valid.AddAll(s.Set)
-	}
-	b.asOf = c.tick()
-}
-
-// place puts b into the one list that its state calls for, and keeps the counts
-// that depend on that state. Call it after every change. It frees a block that
-// has become useless.
-func (c *Cache) place(b *block) {
-	f, p := b.file, &c.pool
-	if race.Enabled {
-		b.assert()
-	}
-	if held := b.unsent() != 0 || b.retained(); held != b.held {
-		b.held = held
-		c.noteHeld(b)
-	}
-	if b.dirty.empty() {
-		b.urgent, b.passed, b.parked = false, false, false
-	}
-	var list *dlist.List[block]
-	switch {
-	case !b.flying.empty():
-	case b.parked:
-		list = &f.parked
-	case b.urgent:
-		list = &c.flusher.urgent
-	case b.passed || len(b.dirty.Set) == 1 && b.dirty.Set[0] == b.whole():
-		list = &c.flusher.full
-	case !b.dirty.empty():
-		list = &c.flusher.partial
-	case b.held || b.waiters > 0 || b.fetch.pending():
-	case len(b.valid) == 0:
-		c.evict(b)
-		list = &p.free
-	case b.unread:
-		list = &p.ahead
-	case b.link.List() == &p.favoured:
-		list = &p.favoured
-	default:
-		list = &p.clean
-	}
-	if list == nil {
-		b.link.Remove()
-	} else if list != b.link.List() {
-		list.PushBack(&b.link)
-		if !b.held {
-			p.room.broadcast()
-		}
-	}
-	c.placeFile(f)
-}
-
 // promote moves b to the end of its list, as the one most recently used.
 func (b *block) promote() {
 	if list := b.link.List(); list != nil && !b.urgent && !b.parked {
@@ -232,7 +147,11 @@ func (b *block) promote() {
 	}
 }
 
+// assert panics if b breaks its own invariants or those of its file's blockSet.
 func (b *block) assert() {
+	if b.file.blocks[b.index] != b || b.held != (b.file.held[b.index] == b) {
+		panic(fmt.Sprintf("ioncache: block %d (held: %v) is not where its file expects it", b.index, b.held))
+	}
 	for _, s := range b.stages() {
 		for _, r := range s.Set[:min(len(s.Set), 32)] { // more would make long lists quadratic
 			if !b.valid.Covers(r) || s.first == 0 {
@@ -242,9 +161,9 @@ func (b *block) assert() {
 	}
 }
 
-// copyBytes runs do, which copies n bytes, under lock, which is a side of
-// block.copying. The block may have been evicted by the time it returns.
-func (c *Cache) copyBytes(lock sync.Locker, n int, do func()) {
+// copyBytes runs do, which copies n bytes, under lock: the read or the write side of
+// block.copying. A long copy releases mu, so the block may have been evicted on return.
+func (c *core) copyBytes(lock sync.Locker, n int, do func()) {
 	lock.Lock()
 	if n > briefCopy {
 		c.mu.Unlock()

@@ -1,6 +1,13 @@
 // Package ioncache is the block cache, used on the I/O node and on the compute
 // node. It is a [zoidfs.FS] in front of another, called the level below.
 //
+// # Parts
+//
+// The pool owns the memory, the table finds a file's blocks, the flusher writes
+// back what the dirtyQueue says is due, the keeper follows those bytes until they
+// are stable, and the fetcher reads. Each type states its invariants. The decisions
+// are made by the packages watermark and prefetch.
+//
 // # Blocks
 //
 // A block records which of its bytes are valid and which are dirty. A partial
@@ -23,10 +30,10 @@
 // # Time
 //
 // Answers from below may be overtaken by events here while they travel. So the
-// cache notes when each question was asked, on a clock that never stands still,
-// and compares that with when a file was last resized, revalidated or written back.
-// Revalidating drops nothing at once: a block older than its file's latest
-// invalidation loses its clean bytes when it is next used.
+// cache notes when each question was asked, on a clock that gives no two events
+// the same moment, and compares that with when a file was last resized,
+// revalidated or written back. Revalidating drops nothing at once: a block older than
+// its file's latest invalidation loses its clean bytes when it is next used.
 //
 // # Errors
 //
@@ -36,14 +43,12 @@ package ioncache
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
 	"sync"
 	"time"
 
-	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/internal/ledger"
 	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -51,35 +56,35 @@ import (
 
 // A Cache caches the data of another FS. Names and attributes pass through.
 type Cache struct {
+	*core
+
+	// Each part uses only those above it in this list.
+	pool    *pool
+	dirty   *dirtyQueue
+	table   *table
+	keeper  *keeper
+	flusher *flusher
+	fetcher *fetcher
+}
+
+// A core is what the parts of a cache share.
+type core struct {
 	below zoidfs.FS
 	cfg   Config
-	born  time.Time
 	settings
 
 	// background is the context of work that no one caller owns. It ends
 	// with Close.
 	background context.Context
-	stop       context.CancelFunc
 	running    sync.WaitGroup // workers, syncs and calls
+	stop       context.CancelFunc
 
-	// mu guards all that follows, and every file and block. It comes before
-	// block.copying, and is never held across a call below.
-	mu        sync.Mutex
-	closed    bool
-	clock     moment               // nanoseconds since born
-	forgotAt  moment               // answers to questions from before this moment cannot be corrected
-	questions dlist.List[question] // unanswered, oldest first
-	ledger    *ledger.Of[writeNumber]
-	failure   error // the latest
-	stats     Stats
-
-	files     map[zoidfs.Handle]*file
-	idleFiles dlist.List[file] // without blocks, pin or caller; oldest first
-	pinned    dlist.List[file] // with unstable writes
-
-	pool    pool
-	flusher flusher
-	fetcher fetcher
+	// mu guards the fields below, every part, and every file and block. It is taken
+	// before block.copying, and is never held across a call to the level below.
+	mu     sync.Mutex
+	closed bool
+	clock  clock
+	stats  Stats
 }
 
 var (
@@ -89,33 +94,6 @@ var (
 	errClosed = fmt.Errorf("cache: %w", fs.ErrClosed)
 )
 
-// Stats holds a cache's levels and counters.
-type Stats struct {
-	BlockSize int64 `json:"block_size"`
-	Blocks    int   `json:"blocks"`
-	High      int   `json:"high_blocks"`
-	Low       int   `json:"low_blocks"`
-	Used      int   `json:"used_blocks"`
-	Dirty     int   `json:"dirty_blocks"` // waiting to be written back
-	Held      int   `json:"held_blocks"`  // dirty, on their way, or kept until stable
-
-	Admitted         uint64 `json:"admitted_blocks"` // taken into the cache
-	Aged             uint64 `json:"aged_blocks"`     // written back because they had been dirty for long
-	Hits             uint64 `json:"hits"`            // reads that waited for nothing
-	Misses           uint64 `json:"misses"`
-	Fetches          uint64 `json:"fetches"` // reads from below, prefetches included
-	Prefetches       uint64 `json:"prefetches"`
-	PrefetchesUsed   uint64 `json:"prefetches_used"`
-	PrefetchesWasted uint64 `json:"prefetches_wasted"`
-	WriteBacks       uint64 `json:"write_backs"` // writes to the level below
-	WrittenBack      uint64 `json:"written_back_bytes"`
-	Syncs            uint64 `json:"syncs"`  // commits of the level below
-	Stalls           uint64 `json:"stalls"` // waits for a free block
-	Replayed         uint64 `json:"replayed_bytes"`
-	Fenced           uint64 `json:"fenced_bytes"` // dropped because a lease expired
-	Failures         uint64 `json:"failures"`     // failed write-backs and syncs
-}
-
 // New returns a cache in front of below.
 func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	if err := cfg.check(); err != nil {
@@ -124,21 +102,26 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 	if cfg.Logger == nil {
 		cfg.Logger = slog.New(slog.DiscardHandler)
 	}
-	c := &Cache{below: below, cfg: cfg, settings: settingsOf(cfg), born: time.Now(), ledger: ledger.NewOf[writeNumber](), files: map[zoidfs.Handle]*file{}}
-	if err := c.pool.init(cfg); err != nil {
+	shared := &core{below: below, cfg: cfg, settings: settingsOf(cfg), clock: clock{born: time.Now()}}
+	p, err := newPool(cfg, shared.budget, &shared.stats)
+	if err != nil {
 		return nil, err
 	}
+	c := &Cache{core: shared, pool: p}
+	c.dirty = &dirtyQueue{pool: p, gauge: watermark.Gauge{Policy: cfg.Marks}}
+	c.table = &table{clock: &c.clock, stats: &c.stats, pool: p, dirty: c.dirty, files: map[zoidfs.Handle]*file{}}
+	c.keeper = &keeper{core: shared, pool: p, dirty: c.dirty, table: c.table, ledger: ledger.NewOf[writeNumber]()}
+	c.flusher = &flusher{core: shared, dirty: c.dirty, table: c.table, keeper: c.keeper}
+	c.fetcher = &fetcher{core: shared, pool: p, dirty: c.dirty, table: c.table, readers: newReaders()}
+	c.dirty.wake.L, c.fetcher.wake.L = &c.mu, &c.mu
 	c.background, c.stop = context.WithCancel(context.Background())
-	c.flusher.gauge = watermark.Gauge{Policy: cfg.Marks}
-	c.flusher.wake.L, c.fetcher.wake.L = &c.mu, &c.mu
-	c.fetcher.readers = newReaders()
 	for range watermark.Writers {
-		c.running.Go(c.writeBackWorker)
+		c.running.Go(c.flusher.work)
 	}
 	for range fetchWorkers {
-		c.running.Go(c.fetchWorker)
+		c.running.Go(c.fetcher.work)
 	}
-	c.running.Go(c.keepHouse)
+	c.running.Go(c.runTimers)
 	if cfg.Reserve {
 		c.Reserve()
 	}
@@ -154,7 +137,7 @@ func (c *Cache) Close() error {
 	c.mu.Lock()
 	again := c.closed
 	c.closed = true
-	c.flusher.wake.Broadcast()
+	c.dirty.wake.Broadcast()
 	c.fetcher.wake.Broadcast()
 	c.mu.Unlock()
 	if again {
@@ -164,122 +147,15 @@ func (c *Cache) Close() error {
 	c.running.Wait()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for f := c.pinned.Front(); f != nil; f = c.pinned.Front() {
+	for f := c.table.pinned.Front(); f != nil; f = c.table.pinned.Front() {
 		f.unpin()
 		f.link.Remove()
 	}
 	return c.pool.close()
 }
 
-// Stats returns the present levels and counters.
-func (c *Cache) Stats() Stats {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	s := c.stats
-	s.BlockSize, s.Blocks, s.High, s.Low = c.cfg.Block, c.cfg.Marks.Capacity, c.cfg.Marks.High, c.cfg.Marks.Low
-	s.Used, s.Held = c.pool.made-c.pool.free.Len(), c.pool.held
-	s.Admitted = uint64(c.pool.allocations)
-	s.Dirty = c.flusher.waiting() + c.flusher.urgent.Len()
-	for f := c.pinned.Front(); f != nil; f = f.link.Next() {
-		s.Dirty += f.parked.Len()
-	}
-	return s
-}
-
-// tick returns the present moment, which is later than all before it.
-func (c *Cache) tick() moment {
-	c.clock = max(c.clock+1, c.momentOf(time.Now()))
-	return c.clock
-}
-
-func (c *Cache) momentOf(t time.Time) moment { return moment(max(t.Sub(c.born), 0)) }
-
-// A call is one caller's stay in the cache. It holds c.mu from begin to end,
-// except while it waits.
-type call struct {
-	*Cache
-	ctx     context.Context
-	file    *file
-	noWait  bool
-	reading bool
-}
-
-func (c *Cache) begin(ctx context.Context, h zoidfs.Handle, noWait bool) (call, error) {
-	if err := ctx.Err(); err != nil {
-		return call{}, err
-	}
-	c.mu.Lock()
-	if c.closed {
-		c.mu.Unlock()
-		return call{}, errClosed
-	}
-	c.running.Add(1)
-	f := c.fileOf(h)
-	f.calls++
-	c.placeFile(f)
-	return call{Cache: c, ctx: ctx, file: f, noWait: noWait}, nil
-}
-
-func (k *call) end() {
-	k.file.calls--
-	k.placeFile(k.file)
-	k.mu.Unlock()
-	k.running.Done()
-}
-
-// A signal wakes all who wait for it. It costs nothing while nobody does.
-type signal struct{ ch chan struct{} }
-
-func (s *signal) broadcast() {
-	if s.ch != nil {
-		close(s.ch)
-		s.ch = nil
-	}
-}
-
-func (k *call) wait(s *signal) (err error) {
-	if k.noWait {
-		return zoidfs.ErrWouldBlock
-	}
-	if s.ch == nil {
-		s.ch = make(chan struct{})
-	}
-	woken := s.ch
-	if !k.reading {
-		k.file.waiters++
-		defer func() { k.file.waiters-- }()
-	}
-	k.mu.Unlock()
-	select {
-	case <-woken:
-	case <-k.ctx.Done():
-		err = k.ctx.Err()
-	case <-k.background.Done():
-		err = errClosed
-	}
-	k.mu.Lock()
-	return err
-}
-
-// waitFor waits until b changes. The block is not evicted meanwhile.
-func (k *call) waitFor(b *block) error {
-	b.waiters++
-	k.place(b)
-	err := k.wait(&b.changed)
-	b.waiters--
-	k.place(b)
-	return err
-}
-
-// unlocked runs do, which calls the level below, without c.mu.
-func (c *Cache) unlocked(do func() error) error {
-	c.mu.Unlock()
-	defer c.mu.Lock()
-	return do()
-}
-
-// keepHouse does what is due by the time of day.
-func (c *Cache) keepHouse() {
+// runTimers starts the write-backs and syncs that become due as time passes.
+func (c *Cache) runTimers() {
 	tick := time.NewTicker(250 * time.Millisecond)
 	defer tick.Stop()
 	for {
@@ -288,15 +164,16 @@ func (c *Cache) keepHouse() {
 			return
 		case now := <-tick.C:
 			c.mu.Lock()
-			c.queueOverdue(now)
-			c.secureOverdue(now)
+			c.flusher.queueOverdue(now)
+			c.keeper.syncOverdue(now)
 			c.mu.Unlock()
 		}
 	}
 }
 
-// canWait reports whether err says only that the level below is out of reach,
-// while no writer waits for f. Then f's bytes are held on to, not failed.
-func (c *Cache) canWait(f *file, err error) bool {
-	return c.keepUntilStable && errors.Is(err, zoidfs.ErrUnreachable) && f.waiters == 0 && c.pool.starved == 0
+// unlocked runs do, which calls the level below, without mu.
+func (c *core) unlocked(do func() error) error {
+	c.mu.Unlock()
+	defer c.mu.Lock()
+	return do()
 }

@@ -21,10 +21,10 @@ type share struct {
 	bytes extent.Set
 }
 
-// admits reports whether a visit can be written before the block is written back.
+// canOverwrite reports whether a visit can be written before the block is written back.
 // Another client's dirty bytes cannot be overwritten: if the newer bytes were
 // then dropped, the older would be lost with them.
-func (s *shares) admits(lease *zoidfs.Lease, v *visit, dirty extent.Set) bool {
+func (s *shares) canOverwrite(lease *zoidfs.Lease, v *visit, dirty extent.Set) bool {
 	return len(s.list) == 0 || !v.overlaps(dirty) ||
 		!slices.ContainsFunc(s.list, func(other share) bool { return other.lease != lease && v.overlaps(other.bytes) })
 }
@@ -56,11 +56,13 @@ func (s *shares) remove(r extent.Range) {
 func (s *shares) clear() {
 	for i := range s.list {
 		s.list[i].lease = nil
-		if s.list[i].bytes.Clear(); cap(s.list[i].bytes) > 32 && i > 0 {
+		s.list[i].bytes.Clear()
+		if cap(s.list[i].bytes) > 32 && i > 0 {
 			s.list[i].bytes = nil
 		}
 	}
-	if s.list, s.pieces = s.list[:0], 0; cap(s.list) > 128 {
+	s.list, s.pieces = s.list[:0], 0
+	if cap(s.list) > 128 {
 		s.list = nil
 	}
 }
@@ -70,14 +72,14 @@ func (s *shares) fading() bool {
 }
 
 // fence drops the dirty bytes of expired leases.
-func (c *Cache) fence(b *block) {
+func (t *table) fence(b *block) {
 	for i := range b.shares.list {
 		if s := &b.shares.list[i]; len(s.bytes) > 0 && s.lease.Expired() {
-			c.stats.Fenced += uint64(s.bytes.Bytes())
+			t.stats.Fenced += uint64(s.bytes.Bytes())
 			b.dirty.RemoveAll(s.bytes)
 			b.shares.pieces -= len(s.bytes)
 			s.bytes.Clear()
-			c.expire(b.file)
+			t.expire(b.file)
 		}
 	}
 	if b.dirty.empty() {
@@ -85,10 +87,10 @@ func (c *Cache) fence(b *block) {
 	}
 }
 
-// takeOff makes b's dirty bytes flying, if they still may be written, and adds
+// beginFlight makes b's dirty bytes flying, if they still may be written, and adds
 // their leases to g.
-func (c *Cache) takeOff(b *block, g *guard) {
-	c.fence(b)
+func (fl *flusher) beginFlight(b *block, g *guard) {
+	fl.table.fence(b)
 	for _, s := range b.shares.list {
 		if len(s.bytes) > 0 && !slices.Contains(g.leases, s.lease) {
 			g.leases = append(g.leases, s.lease)
@@ -98,8 +100,8 @@ func (c *Cache) takeOff(b *block, g *guard) {
 	b.shares, b.inFlight = b.inFlight, b.shares
 }
 
-// turnBack undoes takeOff.
-func (b *block) turnBack() {
+// abortFlight undoes beginFlight.
+func (b *block) abortFlight() {
 	b.dirty.take(&b.flying)
 	for _, s := range b.inFlight.list {
 		for _, r := range s.bytes {
@@ -130,7 +132,7 @@ func (c *Cache) DirtyByLease() map[*zoidfs.Lease]int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	dirty := map[*zoidfs.Lease]int64{}
-	for f := c.pinned.Front(); f != nil; f = f.link.Next() {
+	for f := c.table.pinned.Front(); f != nil; f = f.link.Next() {
 		for _, b := range f.held {
 			for _, s := range slices.Concat(b.shares.list, b.inFlight.list) {
 				dirty[s.lease] += int64(s.bytes.Bytes())

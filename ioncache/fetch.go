@@ -14,13 +14,20 @@ import (
 // them all, so a demand finds one free.
 const fetchWorkers = 2 * prefetch.Flights
 
+// A fetcher reads blocks from the level below, for readers and ahead of them.
+//
+// Invariants: a block has at most one fetch queued or running, and is not evicted meanwhile.
+// A fetch never overwrites a valid byte. A prefetch starts only when no demand is queued.
 type fetcher struct {
-	wake          sync.Cond
-	demand, guess dlist.List[block] // the queues, by block.fetch.link
-	flights       int
-	demands       int // flights that a reader asked for
-	unread        int // blocks marked so
-	readers       *readers
+	*core
+	pool  *pool
+	dirty *dirtyQueue
+	table *table
+
+	wake                 sync.Cond         // for the workers
+	demanded, prefetches dlist.List[block] // the queues, by block.fetch.link
+	flights              int
+	readers              *readers
 }
 
 // fetch is the state of a block's read from the level below.
@@ -39,21 +46,21 @@ func (f *fetch) pending() bool { return f.running || f.link.List() != nil }
 
 // demand queues the fetch of r into b, for which none is running, before all
 // prefetches.
-func (c *Cache) demand(b *block, r extent.Range, hint zoidfs.Hint) {
+func (ft *fetcher) demand(b *block, r extent.Range, hint zoidfs.Hint) {
 	if b.fetch.pending() {
 		r = extent.Range{Lo: min(r.Lo, b.fetch.want.Lo), Hi: max(r.Hi, b.fetch.want.Hi)}
 		hint = b.fetch.hint
 	}
-	c.queueFetch(&c.fetcher.demand, b, r, hint)
+	ft.queueFetch(&ft.demanded, b, r, hint)
 }
 
-func (c *Cache) queueFetch(queue *dlist.List[block], b *block, r extent.Range, hint zoidfs.Hint) {
+func (ft *fetcher) queueFetch(queue *dlist.List[block], b *block, r extent.Range, hint zoidfs.Hint) {
 	b.fetch.want, b.fetch.hint = r, hint
 	if b.fetch.link.List() != queue {
 		queue.PushBack(&b.fetch.link)
-		c.fetcher.wake.Signal()
+		ft.wake.Signal()
 	}
-	c.place(b)
+	ft.table.place(b)
 }
 
 // A fetchJob is a worker's storage for one fetch after another.
@@ -64,43 +71,43 @@ type fetchJob struct {
 	data     [1][]byte
 }
 
-func (c *Cache) fetchWorker() {
+func (ft *fetcher) work() {
 	var job fetchJob
-	ft := &c.fetcher
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for !c.closed {
-		b, demands := ft.demand.Front(), 1
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	for !ft.closed {
+		b, demands := ft.demanded.Front(), 1
 		if b == nil && ft.flights < prefetch.Flights {
-			b, demands = ft.guess.Front(), 0
+			b, demands = ft.prefetches.Front(), 0
 		}
 		if b == nil {
 			ft.wake.Wait()
 			continue
 		}
 		b.fetch.link.Remove()
-		ft.flights, ft.demands = ft.flights+1, ft.demands+demands
-		if err := c.fetchBlock(&job, b); err != nil {
+		ft.flights, ft.dirty.reads = ft.flights+1, ft.dirty.reads+demands
+		if err := ft.fetchBlock(&job, b); err != nil {
 			b.fetch.failures, b.fetch.err = b.fetch.failures+1, err
 		}
-		ft.flights, ft.demands = ft.flights-1, ft.demands-demands
+		ft.flights, ft.dirty.reads = ft.flights-1, ft.dirty.reads-demands
 		b.changed.broadcast()
-		c.place(b)
-		c.kickFlusher()
+		ft.table.place(b)
+		ft.dirty.kick()
 	}
 }
 
-func (c *Cache) fetchBlock(job *fetchJob, b *block) error {
+// fetchBlock reads what b wants and does not have.
+func (ft *fetcher) fetchBlock(job *fetchJob, b *block) error {
 	f, r := b.file, b.fetch.want
-	c.freshen(b, f.validFrom)
+	ft.table.dropStale(b, f.validFrom)
 	r.Hi = int32(max(0, min(int64(r.Hi), f.size-b.offset())))
 	if r.Lo >= r.Hi || b.valid.Covers(r) || f.resizing {
 		return nil
 	}
 	r.Lo = b.valid.Gap(r).Lo
 
-	// Valid bytes may be newer than those below, so around them the fetch takes
-	// a detour.
+	// Valid bytes may be newer than those below, so a fetch that overlaps any goes
+	// into a scratch buffer, and only the gaps are copied from there.
 	buf, direct := b.data[r.Lo:r.Hi], !b.valid.Overlaps(r)
 	if direct {
 		b.fetch.direct.Add(r)
@@ -113,12 +120,12 @@ func (c *Cache) fetchBlock(job *fetchJob, b *block) error {
 	start := b.offset() + int64(r.Lo)
 	job.extents[0], job.data[0] = zoidfs.Extent{Offset: start, Length: int64(r.Len())}, buf
 	job.req = zoidfs.IO{Extents: job.extents[:], Data: job.data[:], Hint: b.fetch.hint}
-	c.stats.Fetches++
+	ft.stats.Fetches++
 	b.fetch.running = true
 	var n int64
-	asked, err := c.ask(&job.question, func() (err error) {
+	asked, err := ft.ask(&job.question, func() (err error) {
 		b.awaitCopies()
-		n, err = c.below.Read(c.background, f.handle, &job.req)
+		n, err = ft.below.Read(ft.background, f.handle, &job.req)
 		return err
 	})
 	b.fetch.running = false
@@ -131,8 +138,8 @@ func (c *Cache) fetchBlock(job *fetchJob, b *block) error {
 		// beyond them zeros would hide what others append.
 		end := max(start+n, f.unseenEnd(asked))
 		if end < f.size && f.mayShrink(asked) {
-			c.setSize(f, end, asked)
-			c.invalidate(f) // it has been truncated elsewhere
+			f.setSize(end, asked, ft.clock.tick())
+			ft.table.invalidate(f) // it has been truncated elsewhere
 		}
 		r.Hi = int32(min(int64(r.Hi), end-b.offset()))
 		clear(buf[n:r.Len()])

@@ -36,9 +36,9 @@ func (k *call) over(e zoidfs.Extent) iter.Seq2[*block, extent.Range] {
 	}
 }
 
-// quiet returns when no byte of e is on its way to or from the level below, or could be
+// awaitQuiet returns when no byte of e is on its way to or from the level below, or could be
 // sent there again. With store, none is dirty either.
-func (k *call) quiet(e zoidfs.Extent, store bool) error {
+func (k *call) awaitQuiet(e zoidfs.Extent, store bool) error {
 	if err := zoidfs.CheckEvict(e); err != nil {
 		return err
 	}
@@ -50,9 +50,9 @@ func (k *call) quiet(e zoidfs.Extent, store bool) error {
 		for b, r := range k.over(e) {
 			switch {
 			case store && b.dirty.Overlaps(r):
-				k.hurry(b)
+				k.table.hurry(b)
 			case b.kept.Overlaps(r):
-				k.startSync(k.file) // if one is running, its end wakes the block too
+				k.keeper.startSync(k.file) // if one is running, its end wakes the block too
 			case !b.flying.Overlaps(r) && !b.sealing.Overlaps(r) && !b.fetch.running:
 				continue
 			}
@@ -71,14 +71,11 @@ func (k *call) quiet(e zoidfs.Extent, store bool) error {
 func (k *call) forget(e zoidfs.Extent) {
 	for b, r := range k.over(e) {
 		b.valid.Remove(r)
-		b.dirty.Remove(r)
-		if b.shares.remove(r); b.dirty.empty() {
-			b.shares.clear()
-		}
+		b.dropDirty(r)
 		b.changed.broadcast()
-		k.place(b)
+		k.table.place(b)
 	}
-	k.file.doubted = k.tick() // whoever has the bytes next may make the file longer
+	k.file.doubted = k.clock.tick() // whoever has the bytes next may make the file longer
 }
 
 // Evict implements [zoidfs.Evicter], for this cache alone.
@@ -91,7 +88,7 @@ func (c *Cache) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) err
 	if c.overBackEnd {
 		// What has been written back is known no more, but is not stable until it is synced.
 		// And the back end may have a cache of its own.
-		if err := k.quiet(e, true); err != nil {
+		if err := k.awaitQuiet(e, true); err != nil {
 			return err
 		}
 		if f := k.file; !f.pending.Empty() || f.syncing {
@@ -103,7 +100,7 @@ func (c *Cache) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) err
 			return err
 		}
 	}
-	if err := k.quiet(e, true); err != nil {
+	if err := k.awaitQuiet(e, true); err != nil {
 		return err
 	}
 	k.forget(e)
@@ -121,11 +118,11 @@ func (c *Cache) Yield(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent, lim
 		return got, err
 	}
 	defer k.end()
-	if err := k.quiet(e, false); err != nil {
+	if err := k.awaitQuiet(e, false); err != nil {
 		return got, err
 	}
 	for b, r := range k.over(e) {
-		c.freshen(b, k.file.validFrom)
+		c.table.dropStale(b, k.file.validFrom)
 		b.awaitCopies()
 		clean := slices.Clone(b.valid)
 		clean.RemoveAll(b.dirty.Set)
@@ -167,20 +164,22 @@ func (c *Cache) Offer(ctx context.Context, h zoidfs.Handle, clean *zoidfs.IO) er
 	for v, more := visits.next(); more && !f.resizing; v, more = visits.next() {
 		b := f.blocks[v.index]
 		if b == nil {
-			if b = c.allocate(f, v.index, false); b == nil {
-				break
-			}
+			b = c.table.allocate(f, v.index, false)
 		}
-		if c.freshen(b, f.validFrom); b.fetch.running || v.overlaps(b.valid) || len(b.valid) >= maxPieces {
+		if b == nil {
+			break
+		}
+		c.table.dropStale(b, f.validFrom)
+		if b.fetch.running || v.overlaps(b.valid) || len(b.valid) >= maxPieces {
 			data.Skip(v.bytes)
-			c.place(b)
+			c.table.place(b)
 			continue
 		}
 		for i := range v.extents {
 			b.valid.Add(v.at(i))
 		}
-		c.vote(b, 0) // or it would pass for a block that was written and will never be read
-		c.place(b)
+		c.pool.vote(b, 0) // or it would pass for a block that was written and will never be read
+		c.table.place(b)
 		f.size = max(f.size, v.hi)
 		c.copyIn(b, &v, &data)
 	}
@@ -192,7 +191,7 @@ func (c *Cache) Offer(ctx context.Context, h zoidfs.Handle, clean *zoidfs.IO) er
 func (c *Cache) Dirty(h zoidfs.Handle) (extents []zoidfs.Extent) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if f := c.files[h]; f != nil {
+	if f := c.table.files[h]; f != nil {
 		for _, b := range f.held {
 			if !b.dirty.empty() {
 				start := b.offset() + int64(b.dirty.Set[0].Lo)

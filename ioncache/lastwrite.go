@@ -13,14 +13,14 @@ import (
 func (c *Cache) LastWrite(h zoidfs.Handle) (here, below time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	f := c.files[h]
+	f := c.table.files[h]
 	switch {
 	case f == nil || f.ownTime.IsZero():
 		return time.Time{}, time.Time{}
 	case f.flights > 0 || !f.pending.Empty() || f.syncing && len(f.held) > 0:
 		here = time.Now()
-	case f.settledAt > c.momentOf(f.ownTime):
-		here = c.born.Add(time.Duration(f.settledAt))
+	case f.settledAt > c.clock.momentOf(f.ownTime):
+		here = c.clock.born.Add(time.Duration(f.settledAt))
 	default:
 		here = f.ownTime
 	}

@@ -13,8 +13,10 @@ import (
 // file system gets their time only with the sync.
 const staleWrite = 20 * time.Millisecond
 
-// times is what the cache knows of a file's mtime, by the clock of the level below.
+// times is what the cache knows of a file's mtime. modified and shown are by the clock of
+// the level below.
 type times struct {
+	ownTime  time.Time // when the latest write arrived, by the clock of this machine
 	modified time.Time // the latest write through this cache, or zero
 	shown    time.Time // the mtime in the latest attributes, or a truncate or append since
 	movedAt  moment    // the moment at which a write-back or a sync of one last ended

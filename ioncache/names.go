@@ -7,8 +7,8 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// inquire runs a call below that returns attributes and changes nothing, and then
-// show, which must hand each of them to its argument for correction.
+// inquire runs do, a call below that returns attributes and changes nothing. Then it runs show,
+// which must pass each of the attributes to correct.
 func (c *Cache) inquire(revalidated bool, do func() error, show func(correct func(*zoidfs.Attr))) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -17,7 +17,7 @@ func (c *Cache) inquire(revalidated bool, do func() error, show func(correct fun
 		if err != nil {
 			return err
 		}
-		if asked > c.forgotAt {
+		if asked > c.clock.forgotAt {
 			show(func(attr *zoidfs.Attr) { c.observe(attr, asked, revalidated) })
 			return nil
 		}
@@ -96,7 +96,7 @@ func (c *Cache) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (
 	if err != nil {
 		return attr, false, err
 	}
-	c.observe(&attr, asked, created && asked > c.forgotAt) // nothing below can be out of date about a new file
+	c.observe(&attr, asked, created && asked > c.clock.forgotAt) // nothing below can be out of date about a new file
 	return attr, created, nil
 }
 
@@ -132,15 +132,15 @@ func (c *Cache) abandon(u zoidfs.Unlinked) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.ledger.Excuse(u.Handle)
-	f := c.files[u.Handle]
+	c.keeper.ledger.Excuse(u.Handle)
+	f := c.table.files[u.Handle]
 	if f == nil || c.closed {
 		return
 	}
 	f.gone, f.pending = true, zoidfs.Span{}
-	c.expire(f)
-	c.cut(f, 0)
-	c.placeFile(f)
+	c.table.expire(f)
+	c.table.cut(f, 0)
+	c.table.placeFile(f)
 }
 
 // Lock implements [zoidfs.FS].
@@ -161,7 +161,7 @@ func (c *Cache) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (co
 		return err
 	})
 	if lock.Type != zoidfs.Unlock && conflict.Type == zoidfs.Unlock {
-		c.expire(k.file)
+		c.table.expire(k.file)
 	}
 	return conflict, err
 }

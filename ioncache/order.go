@@ -29,14 +29,14 @@ func (r *run) mayJoin(b *block) bool {
 
 // firstInLine returns the block that must be written back first if b is to be. If that is
 // on its way already, it returns nil and parks the blocks up to b.
-func (c *Cache) firstInLine(b *block) *block {
+func (fl *flusher) firstInLine(b *block) *block {
 	first := b
 	for leader := first.leader(); leader != nil; leader = first.leader() {
 		if leader.parked || !leader.flying.empty() {
 			for index := first.index; index <= b.index; index++ {
 				waiting := b.file.held[index]
 				waiting.parked = true
-				c.place(waiting)
+				fl.table.place(waiting)
 			}
 			return nil
 		}
@@ -46,10 +46,10 @@ func (c *Cache) firstInLine(b *block) *block {
 }
 
 // unpark queues f's parked blocks again. Call it at the end of each of f's write-backs.
-func (c *Cache) unpark(f *file) {
+func (fl *flusher) unpark(f *file) {
 	for b := f.parked.Front(); b != nil; b = f.parked.Front() {
 		b.parked = false
-		c.place(b)
+		fl.table.place(b)
 	}
-	c.kickFlusher()
+	fl.dirty.kick()
 }

@@ -11,34 +11,46 @@ import (
 
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/internal/race"
+	"github.com/iofwd/iofwd/prefetch"
 	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// A pool owns the blocks and chooses which clean one to give up.
+// A pool owns the cache's memory, cut into blocks, and finds the one to use next.
+//
+// Invariants: a block in one of the pool's lists has no unsettled bytes, no fetch and no
+// waiter, so it can be taken at once. Only those in free belong to no file. held, fragmented
+// and unread are the numbers of blocks with the flag of that name.
 type pool struct {
+	marks     watermark.Policy
+	budget    prefetch.Budget
+	blockSize int
+	reserved  bool // see Config.Reserve
+	stats     *Stats
+
 	memory      []byte
-	made        int        // blocks cut from memory so far
-	allocations allocation // the clock by which blocks age
-	held        int        // blocks with unsettled bytes
-	shredded    int        // those of them that may have many pieces
+	made        int // blocks cut from memory so far
+	allocations allocation
 
-	// The blocks that can be had, least recently used first.
-	free     dlist.List[block]
-	clean    dlist.List[block]
-	favoured dlist.List[block] // clean, and spared once on the judge's word
-	ahead    dlist.List[block] // fetched ahead and unread
+	held, fragmented, unread int
 
-	room    signal // a block can be had, or fewer are held
+	// The blocks that can be taken, least recently used first.
+	free  dlist.List[block]
+	clean dlist.List[block]
+	hot   dlist.List[block] // clean; ristretto rated it hot, so it survived an eviction pass
+	ahead dlist.List[block] // fetched ahead and unread
+
+	room    signal // a block can be taken, or fewer are held
 	starved int    // callers waiting for that
 
-	// The judge is told of reads and asked which blocks are worth keeping. It
-	// holds only keys: nothing depends on its being prompt or right.
-	judge *ristretto.Cache[uint64, struct{}]
-	seed  maphash.Seed
+	// popular is told of reads, and asked which blocks are hot. It holds only keys:
+	// nothing depends on its being prompt or right.
+	popular *ristretto.Cache[uint64, struct{}]
+	seed    maphash.Seed
 }
 
-func (p *pool) init(cfg Config) (err error) {
+func newPool(cfg Config, budget prefetch.Budget, stats *Stats) (p *pool, err error) {
+	p = &pool{marks: cfg.Marks, budget: budget, blockSize: int(cfg.Block), reserved: cfg.Reserve, stats: stats}
 	size := int(cfg.Block) * cfg.Marks.Capacity
 	if race.Enabled { // the detector watches only the heap
 		p.memory = make([]byte, size)
@@ -46,18 +58,18 @@ func (p *pool) init(cfg Config) (err error) {
 		// Outside the heap, the blocks do not let garbage grow to their size.
 		p.memory, err = unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
 		if err != nil {
-			return fmt.Errorf("cannot reserve %d bytes for the cache: %w", size, err)
+			return nil, fmt.Errorf("cannot reserve %d bytes for the cache: %w", size, err)
 		}
 		_ = unix.Madvise(p.memory, unix.MADV_HUGEPAGE) // only speed depends on it
 	}
 	p.seed = maphash.MakeSeed()
-	p.judge, err = ristretto.NewCache(&ristretto.Config[uint64, struct{}]{
+	p.popular, err = ristretto.NewCache(&ristretto.Config[uint64, struct{}]{
 		NumCounters:        max(16*int64(cfg.Marks.Capacity), 1024),
 		MaxCost:            int64(cfg.Marks.Capacity) * 3 / 4,
 		BufferItems:        1,
 		IgnoreInternalCost: true,
 	})
-	return err
+	return p, err
 }
 
 // populate has the kernel supply the pages, without changing any that are in use.
@@ -70,82 +82,47 @@ func (p *pool) populate(ctx context.Context) {
 }
 
 func (p *pool) close() error {
-	p.judge.Close()
+	p.popular.Close()
 	if race.Enabled {
 		return nil
 	}
 	return unix.Munmap(p.memory)
 }
 
-func (p *pool) key(b *block) uint64 {
-	type blockKey struct {
-		handle zoidfs.Handle
-		index  int64
-	}
-	return maphash.Comparable(p.seed, blockKey{b.file.handle, b.index})
-}
-
-// vote tells the judge that n bytes of b were read. One pass over a block is
-// one vote, however small its reads, or every scan would look popular.
-func (c *Cache) vote(b *block, n int) {
-	p := &c.pool
-	if b.votedAt == 0 || b.served >= len(b.data) || p.allocations-b.votedAt > allocation(c.cfg.Marks.Capacity/2) {
-		b.served, b.votedAt = 0, p.allocations
-		key := p.key(b)
-		if _, known := p.judge.Get(key); !known {
-			p.judge.Set(key, struct{}{}, 1)
-		}
-	}
-	b.served += n
-}
-
-func (p *pool) worthKeeping(b *block) bool {
-	_, known := p.judge.GetTTL(p.key(b)) // unlike Get, this is no vote
-	return known
-}
-
-// allocate returns an empty block of f, which the caller must fill or place, or
-// nil if none can be had. Only for a demand does it give up an unread block.
-func (c *Cache) allocate(f *file, index int64, demand bool) *block {
-	p := &c.pool
+// take returns the block to use next, or nil if there is none. If it still belongs to a file,
+// the caller must evict it. Only for a demand does take give up an unread block.
+func (p *pool) take(demand bool) *block {
 	b := p.free.Back()
-	if b == nil && p.made < c.cfg.Marks.Capacity && !c.streaming() {
-		size := int(c.cfg.Block)
-		b = &block{data: p.memory[p.made*size:][:size:size]}
+	if b == nil && p.made < p.marks.Capacity && !p.streaming() {
+		b = &block{data: p.memory[p.made*p.blockSize:][:p.blockSize:p.blockSize]}
 		b.link.Value, b.fetch.link.Value = b, b
 		p.made++
 	}
 	if b == nil {
-		if b = c.victim(demand); b == nil {
-			return nil
-		}
-		old := b.file
-		c.evict(b)
-		c.placeFile(old)
+		b = p.victim(demand)
 	}
-	p.allocations++
-	b.link.Remove()
-	b.file, b.index, b.asOf, b.votedAt = f, index, c.tick(), 0
-	f.blocks[index] = b
+	if b != nil {
+		b.link.Remove()
+		p.allocations++
+	}
 	return b
 }
 
 // streaming reports whether the oldest clean block was written and never
 // read. Using that again costs far less than touching new memory.
-func (c *Cache) streaming() bool {
-	b := c.pool.clean.Front()
-	return !c.cfg.Reserve && b != nil && b.votedAt == 0
+func (p *pool) streaming() bool {
+	b := p.clean.Front()
+	return !p.reserved && b != nil && b.votedAt == 0
 }
 
-func (c *Cache) victim(demand bool) *block {
-	p := &c.pool
-	spare := watermark.Spare{Clean: p.clean.Len(), Hot: p.favoured.Len(), Unread: p.ahead.Len(), Streaming: c.streaming()}
-	spare.Abandoned = spare.Unread > 0 && c.abandoned(p.ahead.Front())
-	return p.blockAt(c.cfg.Marks.Evict(spare, demand, func(v watermark.Victim) bool {
+func (p *pool) victim(demand bool) *block {
+	spare := watermark.Spare{Clean: p.clean.Len(), Hot: p.hot.Len(), Unread: p.ahead.Len(), Streaming: p.streaming()}
+	spare.Abandoned = spare.Unread > 0 && p.abandoned(p.ahead.Front())
+	return p.blockAt(p.marks.Evict(spare, demand, func(v watermark.Victim) bool {
 		b := p.blockAt(v)
-		hot := p.worthKeeping(b)
+		hot := p.isHot(b)
 		if hot {
-			p.favoured.PushBack(&b.link)
+			p.hot.PushBack(&b.link)
 		}
 		return hot
 	}))
@@ -156,7 +133,7 @@ func (p *pool) blockAt(v watermark.Victim) *block {
 	case watermark.OldestClean:
 		return p.clean.Front()
 	case watermark.OldestHot:
-		return p.favoured.Front()
+		return p.hot.Front()
 	case watermark.OldestUnread:
 		return p.ahead.Front()
 	case watermark.NewestUnread:
@@ -165,23 +142,73 @@ func (p *pool) blockAt(v watermark.Victim) *block {
 	return nil
 }
 
-// evict takes a block that has no unsettled bytes from its file.
-func (c *Cache) evict(b *block) {
-	c.markWasted(b)
-	b.valid.Clear()
-	delete(b.file.blocks, b.index)
-	b.file = nil
+func (p *pool) key(b *block) uint64 {
+	type blockKey struct {
+		handle zoidfs.Handle
+		index  int64
+	}
+	return maphash.Comparable(p.seed, blockKey{b.file.handle, b.index})
 }
 
-// waitForRoom waits until a block may be free, and sees to it that one will be.
-func (k *call) waitForRoom() error {
-	if k.noWait {
-		return zoidfs.ErrWouldBlock
+// vote tells ristretto that n bytes of b were read. One pass over a block is one vote,
+// however small its reads, or every scan would look popular.
+func (p *pool) vote(b *block, n int) {
+	if b.votedAt == 0 || b.served >= len(b.data) || p.allocations-b.votedAt > allocation(p.marks.Capacity/2) {
+		b.served, b.votedAt = 0, p.allocations
+		key := p.key(b)
+		if _, known := p.popular.Get(key); !known {
+			p.popular.Set(key, struct{}{}, 1)
+		}
 	}
-	k.stats.Stalls++
-	k.pool.starved++
-	defer func() { k.pool.starved-- }()
-	k.kickFlusher()
-	k.relieve()
-	return k.wait(&k.pool.room)
+	b.served += n
+}
+
+func (p *pool) isHot(b *block) bool {
+	_, known := p.popular.GetTTL(p.key(b)) // unlike Get, this is no vote
+	return known
+}
+
+// mayFragment reports whether b's limit of pieces can be raised.
+func (p *pool) mayFragment(b *block) bool { return !b.fragmented && p.fragmented < maxFragmented }
+
+// fragment raises b's limit of pieces, until it has settled.
+func (p *pool) fragment(b *block) {
+	b.fragmented = true
+	p.fragmented++
+}
+
+// abandoned reports whether an unread block has waited too long for its reader.
+func (p *pool) abandoned(b *block) bool {
+	return p.budget.Abandoned(uint64(p.allocations - b.loadedAt))
+}
+
+// markAhead records that b is being fetched ahead of a reader, for stream if that is not nil.
+func (p *pool) markAhead(b *block, stream *prefetch.Stream) {
+	if !b.unread {
+		p.unread++
+	}
+	b.unread, b.stream, b.loadedAt = true, stream, p.allocations
+}
+
+func (p *pool) markUsed(b *block) {
+	if stream := p.unmark(b); stream != nil {
+		p.stats.PrefetchesUsed++
+		stream.Used()
+	}
+}
+
+func (p *pool) markWasted(b *block) {
+	if stream := p.unmark(b); stream != nil {
+		p.stats.PrefetchesWasted++
+		stream.Wasted()
+	}
+}
+
+func (p *pool) unmark(b *block) *prefetch.Stream {
+	stream := b.stream
+	if b.unread {
+		p.unread--
+	}
+	b.unread, b.stream = false, nil
+	return stream
 }

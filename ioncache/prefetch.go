@@ -43,11 +43,11 @@ func (rd *read) advise() {
 		return
 	}
 	stream.Ahead(policy, f.size, func(index int64) bool {
-		b, ok := c.fetchable(f, index)
+		b, ok := c.fetcher.fetchable(f, index)
 		if b != nil {
 			c.stats.Prefetches++
-			c.markAhead(b, stream)
-			c.queueFetch(&c.fetcher.guess, b, b.whole(), zoidfs.Hint(stream.Pattern()))
+			c.pool.markAhead(b, stream)
+			c.fetcher.queueFetch(&c.fetcher.prefetches, b, b.whole(), zoidfs.Hint(stream.Pattern()))
 		}
 		return ok
 	})
@@ -56,60 +56,24 @@ func (rd *read) advise() {
 // fetchable returns the block at index if it should be fetched ahead of its
 // reader, and nil if it need not be. It returns false if there is no room:
 // unread blocks take at most half of the cache, and nobody waits for their sake.
-func (c *Cache) fetchable(f *file, index int64) (*block, bool) {
+func (ft *fetcher) fetchable(f *file, index int64) (*block, bool) {
 	b := f.blocks[index]
 	if b != nil {
-		inFile := extent.Range{Hi: int32(min(c.cfg.Block, f.size-b.offset()))}
+		inFile := extent.Range{Hi: int32(min(ft.cfg.Block, f.size-b.offset()))}
 		if b.fetch.pending() || b.asOf >= f.validFrom && b.valid.Covers(inFile) {
 			return nil, true
 		}
-		c.freshen(b, f.validFrom)
+		ft.table.dropStale(b, f.validFrom)
 		return b, true
 	}
-	if c.budget.Full(c.fetcher.unread) {
-		oldest := c.pool.ahead.Front()
-		if oldest == nil || !c.abandoned(oldest) {
+	if ft.budget.Full(ft.pool.unread) {
+		oldest := ft.pool.ahead.Front()
+		if oldest == nil || !ft.pool.abandoned(oldest) {
 			return nil, false
 		}
-		c.dropClean(oldest)
-		c.place(oldest)
+		ft.table.dropClean(oldest)
+		ft.table.place(oldest)
 	}
-	b = c.allocate(f, index, false)
+	b = ft.table.allocate(f, index, false)
 	return b, b != nil
-}
-
-// abandoned reports whether the whole cache has turned over while an unread
-// block waited for its reader.
-func (c *Cache) abandoned(b *block) bool {
-	return c.budget.Abandoned(uint64(c.pool.allocations - b.loadedAt))
-}
-
-func (c *Cache) markAhead(b *block, stream *prefetch.Stream) {
-	if !b.unread {
-		c.fetcher.unread++
-	}
-	b.unread, b.stream, b.loadedAt = true, stream, c.pool.allocations
-}
-
-func (c *Cache) markUsed(b *block) {
-	if stream := c.unmark(b); stream != nil {
-		c.stats.PrefetchesUsed++
-		stream.Used()
-	}
-}
-
-func (c *Cache) markWasted(b *block) {
-	if stream := c.unmark(b); stream != nil {
-		c.stats.PrefetchesWasted++
-		stream.Wasted()
-	}
-}
-
-func (c *Cache) unmark(b *block) *prefetch.Stream {
-	stream := b.stream
-	if b.unread {
-		c.fetcher.unread--
-	}
-	b.unread, b.stream = false, nil
-	return stream
 }

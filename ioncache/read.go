@@ -63,7 +63,7 @@ func (rd *read) run() (total int64, err error) {
 				return 0, err
 			}
 			if pos >= f.size {
-				if rd.rechecked || f.sized > f.doubted && time.Duration(rd.tick()-f.sized) < sizeAge {
+				if rd.rechecked || f.sized > f.doubted && time.Duration(rd.clock.tick()-f.sized) < sizeAge {
 					return total, nil
 				}
 				if err := rd.refresh(0); err != nil {
@@ -74,16 +74,16 @@ func (rd *read) run() (total int64, err error) {
 			}
 			index, r := rd.locate(pos, min(e.End(), f.size))
 			b := f.blocks[index]
-			if b == nil || !rd.freshen(b, rd.since) || !b.valid.Covers(r) {
+			if b == nil || !rd.table.dropStale(b, rd.since) || !b.valid.Covers(r) {
 				if err := rd.miss(index, r, rd.req.Extents[i:]); err != nil {
 					return 0, err
 				}
 				continue
 			}
-			rd.markUsed(b)
-			rd.vote(b, r.Len())
+			rd.pool.markUsed(b)
+			rd.pool.vote(b, r.Len())
 			if !b.held {
-				rd.place(b)
+				rd.table.place(b)
 				b.promote()
 			}
 			rd.copyBytes(b.copying.RLocker(), r.Len(), func() {
@@ -108,14 +108,15 @@ func (rd *read) miss(index int64, r extent.Range, rest []zoidfs.Extent) error {
 	rd.missed = true
 	b := rd.file.blocks[index]
 	if b == nil {
-		if b = rd.allocate(rd.file, index, true); b == nil {
-			return rd.waitForRoom()
-		}
+		b = rd.table.allocate(rd.file, index, true)
+	}
+	if b == nil {
+		return rd.waitForRoom()
 	}
 	// Whoever shares another's fetch does not share its failure, but tries next.
 	mine, failures := !b.fetch.running, b.fetch.failures
 	if mine {
-		rd.demand(b, rd.around(b, r, rest), rd.req.Hint)
+		rd.fetcher.demand(b, rd.around(b, r, rest), rd.req.Hint)
 	}
 	rd.lookAhead(index, rest)
 	rd.advise()
@@ -147,19 +148,20 @@ func (rd *read) lookAhead(index int64, rest []zoidfs.Extent) {
 	budget, last := rd.budget.Lookahead(), index
 	for _, e := range rest {
 		for pos := max(e.Offset, (last+1)*block); pos < min(e.End(), f.size); pos = (last + 1) * block {
-			if last, budget = pos/block, budget-1; budget < 0 {
+			last, budget = pos/block, budget-1
+			if budget < 0 {
 				return
 			}
 			if last < rd.lookedUpTo {
 				continue
 			}
-			b, ok := rd.fetchable(f, last)
+			b, ok := rd.fetcher.fetchable(f, last)
 			if !ok {
 				return
 			}
 			if b != nil {
-				rd.markAhead(b, nil)
-				rd.demand(b, b.whole(), rd.req.Hint)
+				rd.pool.markAhead(b, nil)
+				rd.fetcher.demand(b, b.whole(), rd.req.Hint)
 			}
 			rd.lookedUpTo = last + 1
 		}

@@ -26,34 +26,37 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	}
 	f.resizing = true
 	defer func() {
-		f.resizing, f.resizedAt = false, c.tick()
+		f.resizing, f.resizedAt = false, c.clock.tick()
 		f.changed.broadcast()
-		c.kickFlusher()
+		c.dirty.kick()
 	}()
 	for f.flights > 0 {
 		if err := k.wait(&f.changed); err != nil {
 			return err
 		}
 	}
-	// The bytes here must be cut if and only if those below are, so the answer
-	// is waited for. If it leaves that open, they cannot be vouched for.
+	// The bytes here must be cut if and only if those below are, so the answer is
+	// waited for. If an error leaves that unknown, the writes past the new end fail.
 	if c.finishResizes {
 		ctx = context.WithoutCancel(ctx)
 	}
-	began, made := c.tick(), c.timeBelow()
+	began, made := c.clock.tick(), c.timeBelow()
 	if err := c.unlocked(func() error { return c.below.Resize(ctx, h, size) }); err != nil {
-		if c.expire(f); mayHaveHappened(err) && f.heldEnd > size {
-			c.fail(f, f.stable+1, c.ledger.Last(), err)
-			c.cut(f, size)
+		c.table.expire(f)
+		if mayHaveHappened(err) && f.heldEnd > size {
+			c.keeper.fail(f, f.stable+1, c.keeper.ledger.Last(), err)
+			c.table.cut(f, size)
 		}
 		return err
 	}
-	c.cut(f, size)
+	c.table.cut(f, size)
 	f.shown = made
-	if f.version = 0; f.sized > began { // that answer may be from after the resize
+	f.version = 0
+	if f.sized > began { // that answer may be from after the resize
 		size = max(size, f.size)
 	}
-	c.setSize(f, size, c.tick())
+	now := c.clock.tick()
+	f.setSize(size, now, now)
 	return nil
 }
 
@@ -64,7 +67,7 @@ func mayHaveHappened(err error) bool {
 }
 
 // cut drops f's bytes from size on, apart from those that are flying.
-func (c *Cache) cut(f *file, size int64) {
+func (t *table) cut(f *file, size int64) {
 	f.heldEnd, f.settledEnd = min(f.heldEnd, size), min(f.settledEnd, size)
 	f.front.Cut(size)
 	for _, b := range f.blocks {
@@ -73,15 +76,13 @@ func (c *Cache) cut(f *file, size int64) {
 			continue
 		}
 		tail.Lo = int32(max(size-b.offset(), 0))
-		for _, set := range [...]*extent.Set{&b.valid, &b.dirty.Set, &b.kept.Set, &b.sealing.Set} {
+		for _, set := range [...]*extent.Set{&b.valid, &b.kept.Set, &b.sealing.Set} {
 			set.Remove(tail)
 		}
 		b.valid.AddAll(b.flying.Set)
-		if b.shares.remove(tail); b.dirty.empty() {
-			b.shares.clear()
-		}
+		b.dropDirty(tail)
 		b.changed.broadcast()
-		c.place(b)
+		t.place(b)
 	}
 }
 
@@ -102,16 +103,16 @@ func (c *Cache) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offse
 		return err
 	})
 	if err != nil {
-		c.expire(f)
+		c.table.expire(f)
 		return 0, err
 	}
 	// Others may have filled what the cache took for a hole or for the end.
 	if offset != f.size {
-		c.invalidate(f)
+		c.table.invalidate(f)
 	}
 	f.version = 0
-	c.setSize(f, max(offset+int64(len(data)), f.unseenEnd(asked)), asked)
-	f.sized = c.tick()
+	f.setSize(max(offset+int64(len(data)), f.unseenEnd(asked)), asked, c.clock.tick())
+	f.sized = c.clock.tick()
 	f.front.Learn(f.size)
 	f.shown = made
 	return offset, nil

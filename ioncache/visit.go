@@ -60,7 +60,8 @@ func (w *visitor) next() (v visit, ok bool) {
 			v.bytes += int(v.hi - max(e.Offset, v.lo))
 		}
 	}
-	if w.rest, w.done = w.rest[len(v.extents)-1:], v.hi; w.rest[0].End() == v.hi {
+	w.rest, w.done = w.rest[len(v.extents)-1:], v.hi
+	if w.rest[0].End() == v.hi {
 		w.rest = w.rest[1:]
 	}
 	return v, true

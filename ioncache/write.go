@@ -42,21 +42,22 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 			return zoidfs.Receipt{}, err
 		}
 		if b.dirty.empty() && req.Hint == (zoidfs.Hint{}) { // an aggregator's blocks will be filled
-			c.pass(f, b.index)
+			c.flusher.markPassed(f, b.index)
 		}
-		if last = c.soil(b, &v, lease, now); first == 0 {
+		last = c.recordWrite(b, &v, lease, now)
+		if first == 0 {
 			first = last
 		}
 		f.modify(made)
 		c.copyIn(b, &v, &data)
-		c.kickFlusher()
+		c.dirty.kick()
 	}
 	if f.overflow {
 		if err := k.settle(); err != nil {
 			return zoidfs.Receipt{}, err
 		}
 	}
-	return c.ledger.Receipt(h, first, last, f.stable), nil
+	return c.keeper.ledger.Receipt(h, first, last, f.stable), nil
 }
 
 func (c *Cache) copyIn(b *block, v *visit, data *iovec.Cursor) {
@@ -103,9 +104,9 @@ func (k *call) pin() error {
 	if err != nil {
 		return err
 	}
-	f.unpin, f.overflow, f.stable = unpin, k.pinned.Len() >= k.cfg.MaxFiles, k.ledger.Last()
+	f.unpin, f.overflow, f.stable = unpin, k.table.pinned.Len() >= k.cfg.MaxFiles, k.keeper.ledger.Last()
 	f.modified = time.Time{} // the level below has the time of all earlier writes
-	k.pinned.PushBack(&f.link)
+	k.table.pinned.PushBack(&f.link)
 	return nil
 }
 
@@ -120,19 +121,20 @@ func (k *call) writable(v *visit, lease *zoidfs.Lease) (*block, error) {
 		b := f.blocks[index]
 		full := k.cfg.Marks.Stalls(k.pool.held)
 		if b == nil && !full {
-			b = k.allocate(f, index, true)
+			b = k.table.allocate(f, index, true)
 		}
 		switch {
 		case b == nil || full && !b.held:
 			err = k.waitForRoom()
 		case v.overlaps(b.flying.Set) || v.overlaps(b.fetch.direct):
 			err = k.waitFor(b)
-		case max(len(b.dirty.Set), b.shares.pieces) >= maxPieces && k.shred(b):
-		case max(len(b.dirty.Set), b.shares.pieces) >= b.maxPieces() || !b.shares.admits(lease, v, b.dirty.Set):
-			k.hurry(b)
+		case max(len(b.dirty.Set), b.shares.pieces) >= maxPieces && k.pool.mayFragment(b):
+			k.pool.fragment(b)
+		case max(len(b.dirty.Set), b.shares.pieces) >= b.maxPieces() || !b.shares.canOverwrite(lease, v, b.dirty.Set):
+			k.table.hurry(b)
 			err = k.waitFor(b)
 		case len(b.kept.Set) >= b.maxPieces():
-			k.startSync(f)
+			k.keeper.startSync(f)
 			err = k.waitFor(b)
 		default:
 			return b, nil
@@ -143,15 +145,15 @@ func (k *call) writable(v *visit, lease *zoidfs.Lease) (*block, error) {
 	}
 }
 
-// soil records a write in b, and returns its number.
-func (c *Cache) soil(b *block, v *visit, lease *zoidfs.Lease, now time.Time) writeNumber {
+// recordWrite records a write in b, and returns its number.
+func (c *Cache) recordWrite(b *block, v *visit, lease *zoidfs.Lease, now time.Time) writeNumber {
 	f := b.file
-	c.freshen(b, f.validFrom)
+	c.table.dropStale(b, f.validFrom)
 	if len(b.valid) >= 4*b.maxPieces() && !b.fetch.running {
-		c.dropClean(b)
+		c.table.dropClean(b)
 	}
-	c.markWasted(b)
-	b.lastWrite = c.ledger.Next()
+	c.pool.markWasted(b)
+	b.lastWrite = c.keeper.ledger.Next()
 	if b.dirty.empty() {
 		b.dirty.first, b.dirtyAt = b.lastWrite, now
 	}
@@ -160,27 +162,15 @@ func (c *Cache) soil(b *block, v *visit, lease *zoidfs.Lease, now time.Time) wri
 		b.valid.Add(r)
 		b.dirty.Add(r)
 		b.shares.add(lease, r)
-		if r.Len() > 0 && f.front.Write(lease, v.base+int64(r.Lo), v.base+int64(r.Hi)) && r.Lo == 0 {
+		continues := r.Len() > 0 && f.front.Write(lease, v.base+int64(r.Lo), v.base+int64(r.Hi))
+		if continues && r.Lo == 0 {
 			b.follows = b.lastWrite
 		}
 	}
-	c.place(b)
+	c.table.place(b)
 	b.promote()
 
 	f.heldEnd, f.ownTime, f.version = max(f.heldEnd, v.hi), now, 0
 	f.size = max(f.size, v.hi)
 	return b.lastWrite
-}
-
-// pass follows a writer's arrival in the block at index. One that shares a file
-// with other nodes never fills a block, so across a network a block counts as
-// full once the writer is two further on. The level below joins the pieces.
-func (c *Cache) pass(f *file, index int64) {
-	if !c.sendPassed {
-		return
-	}
-	if behind := f.held[index-2]; behind != nil && f.held[index-1] != nil && c.layout.Passed(int64(behind.dirty.Bytes())) {
-		behind.passed = true
-		c.place(behind)
-	}
 }
