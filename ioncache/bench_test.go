@@ -2,6 +2,7 @@ package ioncache_test
 
 import (
 	"fmt"
+	"sync"
 	"testing"
 
 	"github.com/iofwd/iofwd/client"
@@ -9,6 +10,7 @@ import (
 	"github.com/iofwd/iofwd/internal/testbed"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
+	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // BenchmarkOneWriter reports the share of the emulated servers' bandwidth that one file gets
@@ -48,4 +50,24 @@ func writeOneFile(b *testing.B, model pvfs.Model, cacheMiB int64, sized bool) {
 		testbed.OK(b, f.Close())
 	}
 	b.ReportMetric(100*float64(b.N)/b.Elapsed().Seconds(), "%servers")
+}
+
+// BenchmarkSmallWrites measures the cache's own work: the writes stay in blocks that are never due.
+func BenchmarkSmallWrites(b *testing.B) {
+	for _, writers := range []int{1, 2} {
+		b.Run(fmt.Sprintf("%d files", writers), func(b *testing.B) {
+			cache := testbed.Cache(b, testbed.Backend(b, b.TempDir(), pvfs.Options{}), plain(64))
+			var group sync.WaitGroup
+			b.ReportAllocs()
+			for w := range writers {
+				h, req := open(b, cache, fmt.Sprint(w)), zoidfs.At(make([]byte, 1024), 0)
+				group.Go(func() {
+					for range b.N / writers {
+						testbed.Must(cache.Write(b.Context(), h, req))
+					}
+				})
+			}
+			group.Wait()
+		})
+	}
 }

@@ -31,6 +31,7 @@ type blockSet struct {
 	held   map[int64]*block
 
 	front  watermark.Front[*zoidfs.Lease] // tells which writes continue the file
+	pacer  watermark.Pacer                // sizes the write-backs of those writes
 	parked dlist.List[block]              // due, but behind a block that is on its way
 }
 

@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -101,6 +102,32 @@ func TestWhatPilesUpBehindAWriteBackLeavesInOneAcrossStripes(t *testing.T) {
 	want := []zoidfs.Extent{{Offset: 0, Length: block}, {Offset: block, Length: 31 * block}, {Offset: 32 * block, Length: 18 * block}}
 	if got := r.writeBacks(); !slices.Equal(got, want) {
 		t.Errorf("wrote %v, want %v", got, want)
+	}
+}
+
+func TestAGrowingFileLeavesASmallCacheInWritesOfNearlyAllOfIt(t *testing.T) {
+	cfg := full(16)
+	cfg.Stripe, cfg.Marks.MaxAge = 4*block, time.Hour
+	r := newRig(t, cfg)
+	h, want := r.open("f"), testbed.Noise(1, 80*block)
+	var written atomic.Bool
+	inOrder := forbidHoles(t, r.dir+"/f", 1)
+	r.tap.Set(func(ctx context.Context, call testbed.Call, do func() error) error {
+		for call.Op == "Write" && r.Stats().Held < 15 && !written.Load() && ctx.Err() == nil {
+			time.Sleep(time.Millisecond) // the back end is slower than the writer
+		}
+		return inOrder(ctx, call, do)
+	})
+	mine := r.write(h, 0, want)
+	written.Store(true)
+	r.commitGives(h, mine, nil)
+	r.holds("f", want)
+	var sizes []int64
+	for _, e := range r.writeBacks() {
+		sizes = append(sizes, e.Length/block)
+	}
+	if len(sizes) < 7 || !slices.Equal(sizes[1:7], []int64{1, 14, 1, 14, 1, 14}) {
+		t.Errorf("the write-backs have %v blocks", sizes)
 	}
 }
 

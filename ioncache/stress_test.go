@@ -125,6 +125,7 @@ func stress(t *testing.T, seed uint64) {
 	config := func() ioncache.Config {
 		b := int64(16*scale) << rng.IntN(4)
 		cfg := ioncache.DefaultConfig(b*int64(4+rng.IntN(40)), b)
+		cfg.Stripe = 4 * b * int64(seed/2%2)
 		if cfg.MaxFiles = 1 + 3*rng.IntN(2); rng.IntN(3) == 0 {
 			return cfg.Plain()
 		}

@@ -66,11 +66,18 @@ func (fl *flusher) work() {
 	}
 }
 
-// gather makes a run that starts with first. It goes on to b, the block that is due,
-// and takes along those around them that are ready too.
+// gather makes a run that starts with first. Unless the pacer wants only that, it goes on
+// to b, the block that is due, and takes along those around them that are ready too.
 func (fl *flusher) gather(r *run, first, b *block, limit int) {
-	f := b.file
-	lo, hi := fl.layout.Gather(first.index, b.index, limit, func(index int64) watermark.Neighbour {
+	f, due := b.file, b.index
+	if first.follows != 0 {
+		var single bool
+		limit, single = f.pacer.Most(fl.cfg.Marks, fl.layout, fl.dirty.load(), limit)
+		if single {
+			due = first.index
+		}
+	}
+	lo, hi := fl.layout.Gather(first.index, due, limit, func(index int64) watermark.Neighbour {
 		next := f.held[index]
 		if next == nil {
 			return watermark.Neighbour{}
@@ -169,6 +176,7 @@ func (fl *flusher) landed(r *run, receipt zoidfs.Receipt) {
 	f := r.file
 	fl.keeper.addPending(f, receipt.Span)
 	f.landedStale = time.Since(f.modified) >= staleWrite
+	f.pacer.Landed(len(r.blocks), fl.dirty.load())
 	fl.stats.WriteBacks++
 	for _, b := range r.blocks {
 		n := b.flying.Bytes()

@@ -1,6 +1,6 @@
 // Package prefetch decides which blocks a cache fetches ahead of a reader, and
-// how far ahead. It is pure policy: it does no I/O, reads no clock and takes no
-// lock.
+// how far ahead, and with a [Budget] how much a miss fetches. It is pure policy:
+// it does no I/O, reads no clock and takes no lock.
 //
 // A reader either declares its [Pattern], as an aggregator does with its
 // assignment, or has it detected: sequential after two reads, or after one at
