@@ -124,6 +124,7 @@ func (b *block) dropDirty(r extent.Range) {
 	}
 }
 
+// retained reports whether b has written-back bytes that are not yet stable.
 func (b *block) retained() bool { return !b.kept.empty() || !b.sealing.empty() }
 
 // unsent returns the number of the oldest write that has not reached the level

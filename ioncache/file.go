@@ -24,14 +24,14 @@ type file struct {
 
 // A blockSet is the blocks of one file, by index.
 //
-// Invariant: held is exactly those of blocks that have unsettled bytes, and every parked
-// block is held.
+// Invariant: a block is in held if and only if it has unsettled bytes. Every parked block
+// is in held.
 type blockSet struct {
 	blocks map[int64]*block
 	held   map[int64]*block
 
 	front  watermark.Front[*zoidfs.Lease] // tells which writes continue the file
-	pacer  watermark.Pacer                // sizes the write-backs of those writes
+	pacer  watermark.Pacer                // sizes the write-backs while it grows
 	parked dlist.List[block]              // due, but behind a block that is on its way
 }
 
