@@ -156,14 +156,22 @@ func (c *Client) start(ctx context.Context, k *call) error {
 	if c.opts.Observe != nil {
 		k.started = time.Now()
 	}
-	k.frame = k.codec.encode(&k.req)
+	k.encode(featureSet(c.features.Load()))
 	if k.payload = 0; k.req.op.definition().takesPayload {
 		k.payload = sizeOf(k.data)
 	}
 	c.mu.Lock()
-	k.id, k.room, k.cost = k.id+slots, k.req.room(), k.req.cost(len(k.frame)-prefixSize, k.payload)
+	k.id, k.room, k.cost = k.id+slots, k.req.room(), k.frameCost()
 	return c.send(ctx, k)
 }
+
+// encode makes the frame for a connection with those features.
+func (k *call) encode(features featureSet) {
+	k.req.features = features
+	k.frame = k.codec.encode(&k.req)
+}
+
+func (k *call) frameCost() int { return k.req.cost(len(k.frame)-prefixSize, k.payload) }
 
 // sign says for whom a request is made.
 func (c *Client) sign(ctx context.Context, req *request) error {
@@ -236,6 +244,12 @@ func (c *Client) admit(ctx context.Context, k *call) (*link, error) {
 			return nil, cmp.Or(k.doubt(), zoidfs.ErrLost)
 		case k.session != c.session && k.doubt() != nil:
 			return nil, k.doubt()
+		case !l.welcome.knows(k.req.op):
+			return nil, errUnknownCall(k.req.op)
+		case k.req.features != l.welcome.features: // the client has moved to a node of another version
+			k.encode(l.welcome.features)
+			k.cost = k.frameCost()
+			continue
 		case k.before != nil && k.before.stopped():
 			return nil, errOutOfTurn
 		case c.abandoned > 0 && k.req.op.mutates(): // or one of those might land after it

@@ -10,6 +10,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/iofwd/iofwd/zoidfs"
@@ -35,6 +36,9 @@ type ClientOptions struct {
 	UserOf func(h zoidfs.Handle, writing bool) *zoidfs.User
 	// Observe, if set, is told of each call that is answered.
 	Observe Observer
+	// OnNotice, if set, asks the node for notices; see [Server.Notify]. It is given one at a time. It may
+	// make calls, but must not call Close, which waits for it.
+	OnNotice func(Notice)
 	// Logger hears when a node is lost and when one is found. It may be nil.
 	Logger *slog.Logger
 }
@@ -49,6 +53,9 @@ type Client struct {
 
 	self  *zoidfs.User
 	clock nodeClock
+
+	// features holds those of the latest connection, so that a request can be encoded without mu.
+	features atomic.Uint64
 
 	// Those of a Peer.
 	peer    bool
@@ -119,12 +126,16 @@ func (c *Client) dial(ctx context.Context) (failures error) {
 		if err == nil {
 			c.life, c.end = context.WithCancel(context.Background())
 			c.link, c.session = l, l.welcome.session
+			c.features.Store(uint64(l.welcome.features))
 			c.clock.born = l.heard
 			c.clock.restart(&l.welcome, l.heard)
 			if local, ok := l.conn.LocalAddr().(*net.TCPAddr); ok {
 				c.localHost = local.AddrPort().Addr().Unmap().String()
 			}
 			c.running.Go(func() { c.maintain(l) })
+			if c.opts.OnNotice != nil {
+				c.running.Go(c.deliverNotices)
+			}
 			return nil
 		}
 		if failures != nil {
@@ -143,7 +154,7 @@ func (c *Client) connect(ctx context.Context, node int, id clientID, patience ti
 	var w welcome
 	if err == nil {
 		interrupt := context.AfterFunc(attempt, func() { _ = conn.Close() })
-		if w, err = greet(conn, c.opts.Key, id); !interrupt() || err != nil {
+		if w, err = greet(conn, c.opts.Key, id, c.offer()); !interrupt() || err != nil {
 			_, err = conn.Close(), cmp.Or(err, attempt.Err())
 		}
 	}
@@ -268,6 +279,7 @@ func (c *Client) adopt(l *link) bool {
 		c.grace = time.Now().Add(2 * maxPause(l.lease))
 	}
 	c.link, c.failure = l, nil
+	c.features.Store(uint64(l.welcome.features))
 	c.clock.restart(&l.welcome, l.heard)
 	c.announce()
 	return true

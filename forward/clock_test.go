@@ -43,7 +43,7 @@ func TestAServerThatKnowsNoWriteTimeStillFindsTheUser(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	sent := request{op: opWrite, after: 64}
+	sent := request{op: opWrite, features: allFeatures, after: 64}
 	if err := c.sign(t.Context(), &sent); err != nil {
 		t.Fatal(err)
 	}

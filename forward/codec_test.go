@@ -34,7 +34,8 @@ var (
 		{op: opSetAttr, set: zoidfs.SetAttr{Fields: 1, Mode: 2, UID: 3, GID: 4, Atime: time.Unix(5, 6), Mtime: time.Unix(7, 8)}},
 		{op: opLookup, names: []string{"a", "b"}},
 		{op: opRead, io: zoidfs.IO{Extents: []zoidfs.Extent{{Offset: 1 << 50, Length: 2}}, Reader: 3, Hint: zoidfs.Hint{Stride: 4, Phase: 5, Length: 6}}},
-		{op: opWrite, io: zoidfs.IO{Time: time.Unix(1, 2)}, after: 3, user: zoidfs.User{UID: 4}, hasUser: true},
+		{op: opGetAttr, features: allFeatures, hold: 1, letGo: []uint64{2}, hasUser: true},
+		{op: opWrite, features: allFeatures, io: zoidfs.IO{Time: time.Unix(1, 2)}, after: 3, user: zoidfs.User{UID: 4}, hasUser: true},
 		{op: opCommit, span: someReceipt.Span},
 		{op: opCreate, at: someName, how: zoidfs.Create{Mode: 1, Exclusive: true, Token: 2}},
 		{op: opRemove, at: someName, isDir: true},
@@ -61,7 +62,7 @@ var (
 
 func TestMessagesSurviveTheWire(t *testing.T) {
 	for _, want := range someRequests {
-		got := request{op: want.op}
+		got := request{op: want.op, features: want.features}
 		if err := new(codec).decode(header(&want), &got); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("got %+v, want %+v: %v", got, want, err)
 		}
@@ -167,8 +168,9 @@ func FuzzRequest(f *testing.F) {
 		f.Add(byte(r.op), header(&r))
 	}
 	f.Fuzz(func(t *testing.T, o byte, raw []byte) {
-		r := &request{op: op(o)}
-		roundTrip(t, raw, r, &request{op: op(o)})
+		roundTrip(t, raw, &request{op: op(o)}, &request{op: op(o)})
+		r := &request{op: op(o), features: allFeatures}
+		roundTrip(t, raw, r, &request{op: op(o), features: allFeatures})
 		if cost := r.cost(len(raw), 0); cost < len(raw) {
 			t.Fatalf("%+v costs %d", r, cost)
 		}
@@ -188,7 +190,10 @@ func FuzzReply(f *testing.F) {
 }
 
 func FuzzHandshake(f *testing.F) {
-	for _, m := range []message{&hello{1, 2, clientID{3}, nonce{4}, "c", "n"}, &challenge{1, nonce{2}}, &proof{1}, &welcome{proof{1}, 2, 3, "h", 4, 5}, &refusal{"no", true}} {
+	for _, m := range []message{
+		&hello{1, 2, clientID{3}, nonce{4}, "c", "n", 5}, &challenge{1, nonce{2}, terms{3, 4}}, &proof{1},
+		&welcome{proof{1}, 2, 3, "h", 4, 5, terms{}}, &refusal{"no", true},
+	} {
 		f.Add(header(m))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {

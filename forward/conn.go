@@ -17,7 +17,7 @@ const (
 	// flushBytes is how much of replies may gather before they are sent.
 	flushBytes = 256 << 10
 	// controlSlack is the room for frames that take no credit.
-	controlSlack = 8 << 10
+	controlSlack = 8<<10 + maxNotices*maxNoticeFrame
 )
 
 var errUnread = errors.New("the client spends credit for replies that it has not read")
@@ -40,6 +40,7 @@ type conn struct {
 	name       string
 	key        []byte       // that the client must prove
 	keyUser    *zoidfs.User // for whom alone it speaks, if it is a user key
+	features   featureSet
 	caller     caller
 	peer       *peer
 	session    *session
@@ -61,6 +62,7 @@ type conn struct {
 	mu      sync.Mutex
 	done    []*job
 	control []byte
+	notices int   // that the client has not acknowledged
 	verdict error // why the connection must end
 	woken   bool
 	closed  bool
@@ -101,6 +103,7 @@ func (c *conn) onClose() {
 	s.mu.Unlock()
 	if c.peer != nil {
 		c.peer.detach(c)
+		s.listeners.CompareAndDelete(c.session.lease, c)
 		if s.isMember { // a Peer never comes back
 			c.session.lease.Revoke()
 		}

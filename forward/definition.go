@@ -20,11 +20,12 @@ type definition struct {
 	// as it does for every call that changes something.
 	reportsOnce bool
 
-	// Arguments and results list the fields of the request and of the reply. The released protocol puts the
-	// user right after the arguments, so a field that is added later belongs in laterArguments.
-	arguments      func(*codec, *request)
-	laterArguments func(*codec, *request)
-	results        func(*codec, *reply)
+	// Arguments and results list the fields of the request and of the reply. Once a call is released its
+	// arguments are fixed, because the user comes right after them.
+	arguments func(*codec, *request)
+	results   func(*codec, *reply)
+	// addedArguments lists those that one feature adds. It is called for each feature of the connection.
+	addedArguments func(*codec, *request, featureSet)
 
 	takesPayload bool
 	// replyHeader and replyPayload bound the bytes of the reply, for which the request takes credit. The
@@ -71,21 +72,15 @@ var definitions [1 << 8]definition
 
 // The table is filled here because its functions refer back to it.
 func init() {
-	known := defineCalls()
 	for o := range definitions {
-		d := &definitions[o]
-		if *d = unknownCall; o < len(known) {
-			*d = known[o]
-		}
+		definitions[o] = definition{name: "unknown"} // job.parse refuses it
+	}
+	for o, d := range defineCalls() {
 		if err := d.check(); err != nil {
 			panic(fmt.Sprintf("forward: call %d %v", o, err))
 		}
+		definitions[o] = d
 	}
-}
-
-var unknownCall = definition{
-	name: "unknown", class: reads,
-	serve: func(_ context.Context, _ zoidfs.FS, j *job) error { return errUnknownCall(j.req.op) },
 }
 
 func errUnknownCall(o op) error {

@@ -22,6 +22,7 @@ func fullRequest(o op) *request {
 		how: zoidfs.Create{Mode: 23, Exclusive: true, Token: 24}, target: "target", size: 25, cookie: 26, limit: 27, check: 28, flags: 29,
 		isDir: true, verb: 30, args: []int64{31}, news: fault{32, "news"},
 		user: zoidfs.User{UID: 33, GID: 34, Groups: []uint32{35}}, hasUser: true,
+		after: 36, hold: 37, letGo: []uint64{38}, // these must not be sent without their features
 	}
 }
 
@@ -40,7 +41,7 @@ func describe(o op) string {
 		o, sha256.Sum256(header(r)), sha256.Sum256(header(fullReply(o))), r.cost(0, 0), o.mutates(), r.repeatable())
 }
 
-// The lines were printed by the released code, except that a write has later arguments. The digests are those of the headers.
+// The lines were printed by the released code. The digests are those of the headers.
 func TestEveryReleasedCallKeepsItsBytesItsCostAndItsClass(t *testing.T) {
 	for o, want := range []string{
 		"null request=d9391e65 reply=48fdd90c cost=2456 mutates=false repeatable=true",
@@ -49,7 +50,7 @@ func TestEveryReleasedCallKeepsItsBytesItsCostAndItsClass(t *testing.T) {
 		"lookup request=1dd414e5 reply=7d7e70d7 cost=2456 mutates=false repeatable=true",
 		"readlink request=f0bf2e81 reply=48efb238 cost=6167 mutates=false repeatable=true",
 		"read request=6820705d reply=ad83fae7 cost=2080 mutates=false repeatable=true",
-		"write request=6bd79c7e reply=19771258 cost=2072 mutates=true repeatable=true",
+		"write request=17a066f4 reply=19771258 cost=2072 mutates=true repeatable=true",
 		"commit request=3d7f1a25 reply=ad83fae7 cost=2072 mutates=false repeatable=true",
 		"create request=60236566 reply=838110c4 cost=2072 mutates=true repeatable=false",
 		"remove request=56b9f13c reply=592b33a5 cost=2072 mutates=true repeatable=false",

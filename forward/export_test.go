@@ -20,7 +20,7 @@ const (
 func DialRaw(address string, key []byte) (net.Conn, error) {
 	conn, err := net.Dial("tcp", address)
 	if err == nil {
-		_, err = greet(conn, key, newClientID())
+		_, err = greet(conn, key, newClientID(), 0)
 	}
 	return conn, err
 }

@@ -23,6 +23,8 @@ const (
 	kindRecall // the server wants credit back
 	kindReturn // the client gives it
 	kindGoodbye
+	kindNotice      // only with featureNotices
+	kindAcknowledge // the client has handled a notice
 )
 
 const prefixSize = 32

@@ -55,6 +55,7 @@ type hello struct {
 	nonce          nonce
 	claim          string // of a user key
 	name           string // for people
+	features       featureSet
 }
 
 func (m *hello) fields(c *codec) {
@@ -64,16 +65,20 @@ func (m *hello) fields(c *codec) {
 	c.fixed(m.nonce[:])
 	c.text(&m.claim)
 	c.text(&m.name)
+	unsigned(c, &m.features)
 }
 
 type challenge struct {
 	version uint32
 	nonce   nonce
+	terms
 }
 
 func (m *challenge) fields(c *codec) {
 	unsigned(c, &m.version)
 	c.fixed(m.nonce[:])
+	unsigned(c, &m.features)
+	unsigned(c, &m.ops)
 }
 
 type proof [sha256.Size]byte
@@ -87,6 +92,9 @@ type welcome struct {
 	place   string // the same for two servers only if they cannot listen at once
 	stamp   uint64 // the session's, at present
 	epoch   int64  // the time of day at stamp 0, in Unix nanoseconds
+
+	// The terms travel in the challenge. Greet copies them here once the proof has shown them to be genuine.
+	terms
 }
 
 func (m *welcome) fields(c *codec) {
@@ -116,7 +124,7 @@ func (m *refusal) err() error {
 }
 
 // A transcript is the headers of hello and challenge as they were sent, so that
-// a proof covers both nonces, the versions, and fields not yet invented.
+// a proof covers both nonces, the versions, the features, and fields not yet invented.
 type transcript []byte
 
 func (t *transcript) add(header []byte) {
@@ -170,13 +178,13 @@ func parseHandshakePrefix(b *[prefixSize]byte) (prefix, error) {
 
 // greet is the client's side of the handshake. It proves the key first, so that
 // a server gives strangers nothing to guess at.
-func greet(conn net.Conn, key []byte, id clientID) (welcome, error) {
+func greet(conn net.Conn, key []byte, id clientID, offer featureSet) (welcome, error) {
 	var (
 		t  transcript
 		ch challenge
 		w  welcome
 	)
-	opening := handshakeFrame(kindHello, &hello{oldestVersion, newestVersion, id, newNonce(), claimOf(key), ownName()})
+	opening := handshakeFrame(kindHello, &hello{oldestVersion, newestVersion, id, newNonce(), claimOf(key), ownName(), offer})
 	t.add(opening[prefixSize:])
 	header, err := exchange(conn, opening, kindChallenge, &ch)
 	if err != nil {
@@ -184,6 +192,9 @@ func greet(conn net.Conn, key []byte, id clientID) (welcome, error) {
 	}
 	if ch.version < oldestVersion || ch.version > newestVersion {
 		return w, fmt.Errorf("the I/O node chose protocol version %d, which was not offered", ch.version)
+	}
+	if extra := ch.features &^ offer; extra != 0 {
+		return w, fmt.Errorf("the I/O node chose the features %#x, which were not offered", uint64(extra))
 	}
 	t.add(header)
 	p := t.prove(key, "client")
@@ -193,6 +204,7 @@ func greet(conn net.Conn, key []byte, id clientID) (welcome, error) {
 	if !t.proves(w.proof, key, "server") {
 		return w, ErrWrongKey
 	}
+	w.terms = ch.terms
 	return w, checkLease(time.Duration(w.lease))
 }
 

@@ -46,6 +46,7 @@ func newJob(c *conn, p *prefix) *job {
 	j := jobs.Get().(*job)
 	j.conn, j.id, j.cost, j.taken = c, p.id, p.credit, false
 	j.req.reset(p.op)
+	j.req.features = c.features
 	j.rep = reply{op: p.op}
 	return j
 }
@@ -86,6 +87,9 @@ func (j *job) room() []byte {
 
 func (j *job) parse(header []byte) error {
 	r, payload := &j.req, len(j.payload())
+	if r.op >= numOps { // its arguments cannot be told from its user
+		return errUnknownCall(r.op)
+	}
 	if err := j.codec.decode(header, r); err != nil {
 		return zoidfs.Errorf(syscall.EPROTO, "%v", err)
 	}

@@ -32,6 +32,7 @@ type link struct {
 	lease   time.Duration
 	dead    chan struct{}
 	nudge   chan struct{} // credit frames are due
+	notices chan Notice   // nil without featureNotices
 	stamp   atomic.Uint64 // the latest from the server
 
 	credit credit // guarded by Client.mu
@@ -62,6 +63,9 @@ func newLink(c *Client, node int, id clientID, conn net.Conn, w welcome) *link {
 		dead: make(chan struct{}), nudge: make(chan struct{}, 1),
 		credit: credit{free: baseWindow},
 		heard:  time.Now(),
+	}
+	if w.features.has(featureNotices) {
+		l.notices = make(chan Notice, maxNotices)
 	}
 	buffer := 16 << 10
 	if c.peer {
@@ -215,6 +219,8 @@ func (l *link) receiveFrame() error {
 		defer l.client.mu.Unlock()
 		l.hear(p.kind, p.credit)
 		return nil
+	case p.kind == kindNotice && l.notices != nil:
+		return l.receiveNotice()
 	case p.kind == kindGoodbye:
 		return errFarewell
 	case p.kind == kindRefusal:

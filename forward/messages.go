@@ -4,7 +4,9 @@ import "github.com/iofwd/iofwd/zoidfs"
 
 // A request holds the arguments of any call.
 type request struct {
-	op     op
+	op       op
+	features featureSet // of the connection; they decide which fields are sent
+
 	handle zoidfs.Handle
 	at, to zoidfs.Name
 	names  []string
@@ -64,20 +66,23 @@ func (r *request) fields(c *codec) {
 	if c.reading {
 		r.hasUser = c.count > 0
 	}
-	if r.hasUser {
-		c.record(func() {
-			unsigned(c, &r.user.UID)
-			unsigned(c, &r.user.GID)
-			list(c, &r.user.Groups, zoidfs.MaxGroups, "groups", unsigned)
-		})
+	if !r.hasUser { // only a member of a group names none, and it has no features
+		return
 	}
-	// These come after the user, where a server that does not know them skips them.
-	if r.hasUser && d.laterArguments != nil {
-		d.laterArguments(c, r)
-	}
-	if r.hasUser && r.op.carriesHolds() && (c.reading || r.hold != 0 || len(r.letGo) > 0) {
-		unsigned(c, &r.hold)
-		list(c, &r.letGo, maxLetGo, "holds", unsigned)
+	c.record(func() {
+		unsigned(c, &r.user.UID)
+		unsigned(c, &r.user.GID)
+		list(c, &r.user.Groups, zoidfs.MaxGroups, "groups", unsigned)
+	})
+	for feature := featureSet(1); feature <= r.features; feature <<= 1 {
+		switch {
+		case !r.features.has(feature):
+		case feature == featureHolds && r.op.carriesHolds():
+			unsigned(c, &r.hold)
+			list(c, &r.letGo, maxLetGo, "holds", unsigned)
+		case d.addedArguments != nil:
+			d.addedArguments(c, r, feature)
+		}
 	}
 }
 

@@ -141,9 +141,13 @@ func defineCalls() [numOps]definition {
 				c.handle(&r.handle)
 				list(c, &r.io.Extents, maxExtents, "extents", (*codec).extent)
 			},
-			laterArguments: func(c *codec, r *request) {
-				c.nanos(&r.io.Time)
-				unsigned(c, &r.after)
+			addedArguments: func(c *codec, r *request, feature featureSet) {
+				switch feature {
+				case featureWriteTime:
+					c.nanos(&r.io.Time)
+				case featureWriteOrder:
+					unsigned(c, &r.after)
+				}
 			},
 			results: func(c *codec, r *reply) { c.receipt(&r.receipt) },
 			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) (err error) {

@@ -134,6 +134,8 @@ func (c *conn) handle(header []byte) error {
 		return c.server.budget.want(c, p.credit)
 	case kindReturn:
 		return c.server.budget.giveBack(c, p.credit)
+	case kindAcknowledge:
+		return c.acknowledgeNotice()
 	case kindGoodbye:
 		if c.session.locked.Load() { // uncommitted bytes must not outlast the locks
 			c.session.lease.Revoke()
@@ -203,7 +205,8 @@ func (c *conn) shakeHands(header []byte) error {
 		// Only the holder of the same key can resume a session.
 		digest := sha256.Sum256(append(h.client[:], h.claim...))
 		c.client, c.name = clientID(digest[:]), h.name[:min(len(h.name), maxName)]
-		frame := handshakeFrame(kindChallenge, &challenge{min(h.newest, newestVersion), newNonce()})
+		c.features = h.features & allFeatures
+		frame := handshakeFrame(kindChallenge, &challenge{min(h.newest, newestVersion), newNonce(), terms{c.features, uint32(numOps)}})
 		c.transcript.add(header)
 		c.transcript.add(frame[prefixSize:])
 		c.frames = append(c.frames, frame...)
@@ -221,7 +224,10 @@ func (c *conn) shakeHands(header []byte) error {
 			return err
 		}
 		stamp, epoch := c.session.readClock()
-		w := welcome{c.transcript.prove(c.key, "server"), c.session.id, int64(s.opts.Lease), s.place, stamp, epoch}
+		w := welcome{
+			proof: c.transcript.prove(c.key, "server"), session: c.session.id, lease: int64(s.opts.Lease),
+			place: s.place, stamp: stamp, epoch: epoch,
+		}
 		c.transcript, c.frames = nil, append(c.frames, handshakeFrame(kindWelcome, &w)...)
 		return nil
 

@@ -117,6 +117,10 @@ type Server struct {
 	holds                      atomic.Int64
 	traffic                    traffic
 
+	// listeners maps a session's lease to its connection, if that takes notices. It is read without mu,
+	// which a call on an event loop must not take.
+	listeners sync.Map
+
 	// mu comes before peer.mu, which comes before scheduler.mu.
 	mu        sync.Mutex
 	fsys      zoidfs.FS // for new sessions

@@ -120,6 +120,7 @@ func (s *Server) attach(c *conn) error {
 	}
 	p.conn, c.peer, c.session = c, p, p.session
 	c.link.Remove()
+	s.redirectNotices(c)
 	return nil
 }
 
