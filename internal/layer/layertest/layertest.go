@@ -47,7 +47,11 @@ const (
 )
 
 // The arguments of a call name these files. A bare handle is that of File, and a name is Entry in Dir.
-const File, Dir, Entry = "file", "dir", "entry"
+const (
+	File  = "file"
+	Dir   = "dir"
+	Entry = "entry"
+)
 
 // Each runs a subtest for every call, with a new spy.
 func Each(t *testing.T, test func(*testing.T, Call, *Spy)) {
