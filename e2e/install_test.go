@@ -43,7 +43,9 @@ func main() {
 `
 
 func TestInstalledProgramsWorkWithoutTheCheckout(t *testing.T) {
-	if testbed.Lengthy(t); !withFUSE(t) {
+	testbed.Lengthy(t)
+	run(t, "go", "list", "-deps", "-tags=man", "../cmd/...") // this fetches modules, which the namespace cannot
+	if !withFUSE(t) {
 		return
 	}
 	need(t, "git", "make", "dpkg-deb", "dpkg")

@@ -62,6 +62,8 @@ func TestMain(m *testing.M) {
 		log.Fatal(err)
 	}
 	os.Setenv(binVariable, bin)
+	// Tests that compile keep Go's own cache, which would move with the variables below.
+	os.Setenv("GOCACHE", strings.TrimSpace(string(testbed.Must(exec.Command("go", "env", "GOCACHE").Output()))))
 	os.Setenv("XDG_CONFIG_HOME", bin+"/config")
 	os.Setenv("XDG_CACHE_HOME", bin+"/cache")
 	os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0")
