@@ -54,7 +54,7 @@ const (
 	Quota = 8 << 20
 	// Unreachable is the name of a file whose storage target is down: it is listed, but stat gives EIO.
 	Unreachable = "unreachable"
-	// MovingIdentity, after a profile's name, adds IdentityHoldsParent, as subtree checks do on NFS.
+	// MovingIdentity after a profile's name adds IdentityHoldsParent, as subtree checks do on NFS.
 	MovingIdentity = "+moving-identity"
 )
 
