@@ -161,6 +161,12 @@ func (f *File) Seek(offset int64, whence int) (int64, error) {
 				return err
 			}
 			offset += attr.Size
+		case SeekData, SeekHole:
+			found, err := f.file.FindHole(f.ctx, offset, whence == SeekData)
+			if err != nil {
+				return err
+			}
+			offset = found
 		default:
 			return syscall.EINVAL
 		}

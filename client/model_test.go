@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -18,6 +19,7 @@ import (
 	"github.com/iofwd/iofwd/internal/testbed"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
+	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // A modelFile is a file as a plain file system would have it, open for all of
@@ -29,6 +31,10 @@ type modelFile struct {
 
 func (f *modelFile) resize(size int) {
 	f.data = append(f.data[:min(size, len(f.data))], make([]byte, max(size-len(f.data), 0))...)
+}
+
+func (f *modelFile) part(offset, length int) []byte {
+	return f.data[min(offset, len(f.data)):min(offset+length, len(f.data))]
 }
 
 func (f *modelFile) write(offset int, p []byte) {
@@ -120,7 +126,7 @@ func (m *model) actions() map[string]func(*rapid.T) {
 		if !errors.Is(err, io.EOF) {
 			testbed.OK(t, err)
 		}
-		testbed.Same(t, "read", p[:n], f.data[min(offset, len(f.data)):min(offset+len(p), len(f.data))])
+		testbed.Same(t, "read", p[:n], f.part(offset, len(p)))
 	}
 	return map[string]func(*rapid.T){
 		"write": write, "write too": write, "read": read, "read too": read,
@@ -140,6 +146,38 @@ func (m *model) actions() map[string]func(*rapid.T) {
 			f, size := m.file(t), m.amount(t, "size")
 			testbed.OK(t, f.open.Truncate(int64(size)))
 			f.resize(size)
+		},
+		"allocate": func(t *rapid.T) {
+			f, offset, length := m.file(t), m.amount(t, "offset"), 1+m.amount(t, "length")
+			flags := rapid.SampledFrom([]zoidfs.AllocateFlags{0, zoidfs.KeepSize, zoidfs.KeepSize | zoidfs.PunchHole}).Draw(t, "flags")
+			testbed.OK(t, f.open.Allocate(client.Extent{Offset: int64(offset), Length: int64(length)}, flags))
+			if flags == 0 {
+				f.resize(max(len(f.data), offset+length))
+			} else if flags&zoidfs.PunchHole != 0 {
+				clear(f.part(offset, length))
+			}
+		},
+		"copy": func(t *rapid.T) {
+			src, dst, from, to, length := m.file(t), m.file(t), m.amount(t, "from"), m.amount(t, "to"), m.amount(t, "length")
+			if src == dst {
+				length = min(len(src.part(from, length)), max(from, to)-min(from, to))
+			}
+			n, err := dst.open.CopyFrom(src.open, client.Extent{Offset: int64(from), Length: int64(length)}, int64(to))
+			p := slices.Clone(src.part(from, length))
+			if err != nil || n != int64(len(p)) {
+				t.Fatalf("copied %d bytes, want %d: %v", n, len(p), err)
+			}
+			dst.write(to, p)
+		},
+		"seek data": func(t *rapid.T) {
+			f, offset := m.file(t), m.amount(t, "offset")
+			found, err := f.open.Seek(int64(offset), client.SeekData)
+			if errors.Is(err, syscall.ENXIO) {
+				found, err = int64(max(offset, len(f.data))), nil
+			}
+			testbed.OK(t, err)
+			skipped := f.part(offset, int(found)-offset)
+			testbed.Same(t, "the hole", skipped, make([]byte, len(skipped)))
 		},
 		"stat": func(t *rapid.T) {
 			f := m.file(t)

@@ -192,7 +192,7 @@ var dirTests = map[string]func(t *testing.T, dir string){
 
 // posixExceptions are the tests of go-fuse's suite that the mount fails.
 // docs/mount.md explains them.
-var posixExceptions = map[string]bool{"Fallocate": true, "FallocateKeepSize": true, "FcntlFlockLocksFile": true}
+var posixExceptions = map[string]bool{"FcntlFlockLocksFile": true}
 
 func TestPOSIX(t *testing.T) {
 	need(t, "setpriv")
@@ -222,7 +222,6 @@ func TestPOSIX(t *testing.T) {
 	t.Run("what is not supported says so", func(t *testing.T) {
 		f := openFile(t, m.dir+"/f", os.O_CREATE|os.O_RDWR)
 		put(t, m.dir+"/g", "")
-		wantError(t, "fallocate", unix.Fallocate(int(f.Fd()), 0, 0, 10), unix.EOPNOTSUPP)
 		wantError(t, "setxattr", unix.Setxattr(f.Name(), "user.a", nil, 0), unix.EOPNOTSUPP)
 		wantError(t, "listxattr", testbed.Err(unix.Listxattr(f.Name(), nil)), unix.EOPNOTSUPP)
 		wantError(t, "O_TMPFILE", testbed.Err(unix.Open(m.dir, unix.O_TMPFILE|unix.O_RDWR, 0o600)), unix.EOPNOTSUPP)

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/internal/testbed"
+	"github.com/iofwd/iofwd/zoidfs"
 )
 
 const (
@@ -46,6 +48,32 @@ func (f *soakFile) resize(size int) {
 	f.data = append(f.data[:min(size, len(f.data))], make([]byte, max(size-len(f.data), 0))...)
 }
 
+func (f *soakFile) part(offset, length int) []byte {
+	return f.data[min(offset, len(f.data)):min(offset+length, len(f.data))]
+}
+
+func (f *soakFile) checkHole(offset int) error {
+	found, err := f.Seek(int64(offset), client.SeekData)
+	if errors.Is(err, syscall.ENXIO) {
+		found, err = int64(max(offset, len(f.data))), nil
+	}
+	if err == nil && len(bytes.Trim(f.part(offset, int(found)-offset), "\x00")) > 0 {
+		return fmt.Errorf("%s has data between %d and %d, where it shows a hole", f.Name(), offset, found)
+	}
+	return err
+}
+
+func (s *soaker) copyInto(f *soakFile, offset, length int) error {
+	src, from := s.files[s.name()], s.rng.IntN(soakSize)
+	if src == nil || src == f || from >= len(src.data) {
+		return nil
+	}
+	p := src.part(from, length)
+	f.resize(max(len(f.data), offset+len(p)))
+	copy(f.data[offset:], p)
+	return testbed.Err(f.CopyFrom(src.File, client.Extent{Offset: int64(from), Length: int64(length)}, int64(offset)))
+}
+
 func (s *soaker) name() string { return fmt.Sprintf("w%d/%d", s.id, s.rng.IntN(3)) }
 
 func (s *soaker) stored(name string, f *soakFile) error {
@@ -66,6 +94,16 @@ func (s *soaker) step() (err error) {
 	}
 	offset, length := s.rng.IntN(soakSize), 1+s.rng.IntN(1<<s.rng.IntN(20))
 	switch n := s.rng.IntN(100); {
+	case n < 1:
+		clear(f.part(offset, length))
+		return f.Allocate(client.Extent{Offset: int64(offset), Length: int64(length)}, zoidfs.KeepSize|zoidfs.PunchHole)
+	case n < 2:
+		f.resize(max(len(f.data), offset+length))
+		return f.Allocate(client.Extent{Offset: int64(offset), Length: int64(length)}, 0)
+	case n < 3:
+		return s.copyInto(f, offset, length)
+	case n < 4:
+		return f.checkHole(offset)
 	case n < 55:
 		p := testbed.Noise(s.rng.Uint64(), length)
 		f.resize(max(len(f.data), offset+length))
@@ -82,7 +120,7 @@ func (s *soaker) step() (err error) {
 		if err != nil && !errors.Is(err, io.EOF) {
 			return err
 		}
-		if !bytes.Equal(p[:n], f.data[min(offset, len(f.data)):min(offset+length, len(f.data))]) {
+		if !bytes.Equal(p[:n], f.part(offset, length)) {
 			return fmt.Errorf("%s reads wrong at %d", name, offset)
 		}
 		return nil

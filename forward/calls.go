@@ -163,6 +163,26 @@ func (c *Client) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) er
 	return c.do(ctx, opEvict, func(k *call) { k.req.handle, k.req.extent = h, e }, nil)
 }
 
+// Allocate implements [zoidfs.Allocator].
+func (c *Client) Allocate(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent, flags zoidfs.AllocateFlags) error {
+	return c.do(ctx, opAllocate, func(k *call) { k.req.handle, k.req.extent, k.req.allocate = h, e, flags }, nil)
+}
+
+// FindHole implements [zoidfs.HoleFinder].
+func (c *Client) FindHole(ctx context.Context, h zoidfs.Handle, offset int64, data bool) (found int64, err error) {
+	err = c.do(ctx, opFindHole, func(k *call) { k.req.handle, k.req.offset, k.req.data = h, offset, data }, func(r *reply) { found = r.offset })
+	return found, err
+}
+
+// Copy implements [zoidfs.Copier].
+func (c *Client) Copy(ctx context.Context, from zoidfs.Handle, e zoidfs.Extent, to zoidfs.Handle, offset int64) (n int64, err error) {
+	err = c.do(ctx, opCopy, func(k *call) { k.req.source, k.req.extent, k.req.handle, k.req.offset = from, e, to, offset }, func(r *reply) { n = r.offset })
+	if err == nil && (n < 0 || n > e.Length) {
+		return 0, errBadReply
+	}
+	return n, err
+}
+
 // Status returns the node's description of itself, in JSON.
 func (c *Client) Status(ctx context.Context) (status []byte, err error) {
 	err = c.do(ctx, opStatus, func(*call) {}, func(r *reply) { status = []byte(r.text) })

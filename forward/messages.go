@@ -26,6 +26,11 @@ type request struct {
 	flags  zoidfs.RenameFlags
 	isDir  bool
 
+	source   zoidfs.Handle // of a copy
+	offset   int64
+	allocate zoidfs.AllocateFlags
+	data     bool // it seeks data rather than a hole
+
 	user    zoidfs.User
 	hasUser bool
 

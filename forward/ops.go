@@ -33,6 +33,9 @@ const (
 	opDrain
 	opMessage
 	opEvict
+	opAllocate
+	opFindHole
+	opCopy
 
 	numOps // how many calls this version knows
 )
@@ -290,7 +293,7 @@ func defineCalls() [numOps]definition {
 		opAppend: {
 			name: "append", class: mustHappenOnce, takesPayload: true,
 			arguments: handleArgument,
-			results:   func(c *codec, r *reply) { c.signed(&r.offset) },
+			results:   offsetResult,
 			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) (err error) {
 				j.rep.offset, err = fsys.Append(ctx, j.req.handle, j.payload())
 				return err
@@ -355,6 +358,44 @@ func defineCalls() [numOps]definition {
 				return zoidfs.Evict(ctx, fsys, j.req.handle, j.req.extent)
 			},
 		},
+		opAllocate: {
+			name: "allocate", class: mayBeRepeated,
+			arguments: func(c *codec, r *request) {
+				c.handle(&r.handle)
+				c.extent(&r.extent)
+				unsigned(c, &r.allocate)
+			},
+			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) error {
+				return zoidfs.Allocate(ctx, fsys, j.req.handle, j.req.extent, j.req.allocate)
+			},
+		},
+		opFindHole: {
+			name: "findhole", class: reads,
+			arguments: func(c *codec, r *request) {
+				c.handle(&r.handle)
+				c.signed(&r.offset)
+				c.flag(&r.data)
+			},
+			results: offsetResult,
+			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) (err error) {
+				j.rep.offset, err = zoidfs.FindHole(ctx, fsys, j.req.handle, j.req.offset, j.req.data)
+				return err
+			},
+		},
+		opCopy: {
+			name: "copy", class: mayBeRepeated,
+			arguments: func(c *codec, r *request) {
+				c.handle(&r.source)
+				c.extent(&r.extent)
+				c.handle(&r.handle)
+				c.signed(&r.offset)
+			},
+			results: offsetResult,
+			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) (err error) {
+				j.rep.offset, err = zoidfs.Copy(ctx, fsys, j.req.source, j.req.extent, j.req.handle, j.req.offset)
+				return err
+			},
+		},
 	}
 }
 
@@ -370,6 +411,8 @@ func createArguments(c *codec, r *request) {
 }
 
 func attrResult(c *codec, r *reply) { c.attr(&r.attr) }
+
+func offsetResult(c *codec, r *reply) { c.signed(&r.offset) }
 
 func textResult(c *codec, r *reply) { c.text(&r.text) }
 

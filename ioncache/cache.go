@@ -49,6 +49,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/internal/ledger"
 	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -57,6 +58,7 @@ import (
 // A Cache caches the data of another FS. Names and attributes pass through.
 type Cache struct {
 	*core
+	layer.Relay
 
 	// Each part uses only those above it in this list.
 	pool    *pool
@@ -108,6 +110,7 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 		return nil, err
 	}
 	c := &Cache{core: shared, pool: p}
+	c.Relay = c.relay
 	c.dirty = &dirtyQueue{pool: p, gauge: watermark.Gauge{Policy: cfg.Marks}}
 	c.table = &table{clock: &c.clock, stats: &c.stats, pool: p, dirty: c.dirty, files: map[zoidfs.Handle]*file{}}
 	c.keeper = &keeper{core: shared, pool: p, dirty: c.dirty, table: c.table, ledger: ledger.NewOf[writeNumber]()}

@@ -97,7 +97,7 @@ func (e *Emulator) Wrap(fsys zoidfs.FS) zoidfs.FS {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.nodes++
-	return &emulated{layer.Passthrough{FS: fsys}, e, 1 << (e.nodes % 64)}
+	return &emulated{layer.Pass(fsys), e, 1 << (e.nodes % 64)}
 }
 
 // book queues the first n bytes of extents at their servers, as of now, and
@@ -171,6 +171,18 @@ func (e *emulated) Append(ctx context.Context, h zoidfs.Handle, data []byte) (in
 		return 0, err
 	}
 	return offset, e.charge(ctx, began, true, h, []zoidfs.Extent{{Offset: offset, Length: int64(len(data))}}, zoidfs.MaxSize)
+}
+
+func (e *emulated) Copy(ctx context.Context, from zoidfs.Handle, x zoidfs.Extent, to zoidfs.Handle, offset int64) (int64, error) {
+	began := time.Now()
+	n, err := e.Passthrough.Copy(ctx, from, x, to, offset)
+	if err == nil {
+		err = e.charge(ctx, began, false, from, []zoidfs.Extent{x}, n)
+	}
+	if err != nil {
+		return 0, err
+	}
+	return n, e.charge(ctx, time.Now(), true, to, []zoidfs.Extent{{Offset: offset, Length: n}}, n)
 }
 
 func (e *emulated) StatFS(ctx context.Context, h zoidfs.Handle) (zoidfs.StatFS, error) {

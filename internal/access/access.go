@@ -51,6 +51,7 @@ const (
 // A Guard asks the file system whether a user may read or write before it lets a call reach a cache or a
 // descriptor that others have filled. Other calls the back end checks by itself.
 type Guard struct {
+	layer.Relay
 	below zoidfs.FS // not embedded, so that no call passes unchecked by default
 
 	mu      sync.Mutex
@@ -69,7 +70,23 @@ type grant struct {
 // NewGuard returns a guard in front of fsys, whose GetAttr must check the caller's permissions.
 func NewGuard(fsys zoidfs.FS) *Guard {
 	grants, _ := simplelru.NewLRU[zoidfs.Handle, []grant](maxFiles, nil) // fails only for a size below 1
-	return &Guard{below: fsys, grants: grants}
+	g := &Guard{below: fsys, grants: grants}
+	g.Relay = g.relay
+	return g
+}
+
+// relay checks an optional call.
+func (g *Guard) relay(ctx context.Context, call layer.Call) (err error) {
+	if call.Source != nil {
+		err = g.check(ctx, *call.Source, zoidfs.MayRead, false)
+	}
+	if call.Target != nil && err == nil {
+		err = g.check(ctx, *call.Target, zoidfs.MayWrite, false)
+	}
+	if err != nil {
+		return err
+	}
+	return call.Make(ctx, g.below)
 }
 
 // granted also returns what to hand to remember.

@@ -21,7 +21,10 @@ func TestReadOnlyRefusesEveryChangeAndNothingElse(t *testing.T) {
 }
 
 func TestTheGuardLetsNoCallReachAFileWithoutPermission(t *testing.T) {
-	needs := map[layertest.Permission]zoidfs.Check{layertest.NeedsRead: zoidfs.MayRead, layertest.NeedsWrite: zoidfs.MayWrite}
+	needs := map[layertest.Permission]zoidfs.Check{
+		layertest.NeedsRead: zoidfs.MayRead, layertest.NeedsWrite: zoidfs.MayWrite,
+		layertest.NeedsBoth: readAndWrite,
+	}
 	for name, denied := range map[string]zoidfs.Check{"none": 0, "read": zoidfs.MayRead, "write": zoidfs.MayWrite} {
 		t.Run("denied "+name, func(t *testing.T) {
 			layertest.Each(t, func(t *testing.T, call layertest.Call, spy *layertest.Spy) {

@@ -9,10 +9,20 @@ import (
 )
 
 // ReadOnly returns an FS that refuses to change fsys.
-func ReadOnly(fsys zoidfs.FS) zoidfs.FS { return readOnly{fsys} }
+func ReadOnly(fsys zoidfs.FS) zoidfs.FS {
+	return readOnly{below: fsys, Relay: func(ctx context.Context, call layer.Call) error {
+		if call.Target != nil {
+			return errReadOnly
+		}
+		return call.Make(ctx, fsys)
+	}}
+}
 
 // A readOnly does not embed the layer below, so that it passes only the calls that are written out here.
-type readOnly struct{ below zoidfs.FS }
+type readOnly struct {
+	layer.Relay
+	below zoidfs.FS
+}
 
 var _ layer.Full = readOnly{}
 

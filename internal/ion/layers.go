@@ -10,6 +10,7 @@ import (
 
 	"github.com/iofwd/iofwd/internal/access"
 	"github.com/iofwd/iofwd/internal/fskind"
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -55,7 +56,7 @@ func (n *Node) openLayers() (_ *layers, err error) {
 	if cfg.Wrap != nil {
 		fsys = cfg.Wrap(fsys)
 	}
-	fsys = metered{fsys, n.meter}
+	fsys = metered{layer.Pass(fsys), n.meter}
 	st, err := fsys.StatFS(context.Background(), zoidfs.Root())
 	if err != nil {
 		return nil, fmt.Errorf("cannot export %s: %w", cfg.Root, err)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -42,7 +43,7 @@ func (m *meter) count(calls, total *atomic.Uint64, call string, bytes int64, beg
 
 // metered is an FS whose data a meter counts.
 type metered struct {
-	zoidfs.FS
+	layer.Passthrough
 	*meter
 }
 
@@ -78,10 +79,12 @@ func (m metered) Append(ctx context.Context, h zoidfs.Handle, data []byte) (int6
 	return offset, err
 }
 
-func (m metered) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
-	return zoidfs.Pin(ctx, m.FS, h)
-}
-
-func (m metered) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
-	return zoidfs.Evict(ctx, m.FS, h, e)
+func (m metered) Copy(ctx context.Context, from zoidfs.Handle, e zoidfs.Extent, to zoidfs.Handle, offset int64) (int64, error) {
+	began := time.Now()
+	n, err := m.Passthrough.Copy(ctx, from, e, to, offset)
+	if n > 0 {
+		m.count(&m.reads, &m.bytesRead, "read", n, began)
+		m.count(&m.writes, &m.bytesWritten, "write", n, began)
+	}
+	return n, err
 }

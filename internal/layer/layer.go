@@ -2,7 +2,7 @@
 //
 // A layer that embeds a [zoidfs.FS] hides the optional interfaces of the FS below it. A layer that
 // only watches some calls can embed a [Passthrough] instead. A layer that refuses, checks or translates calls
-// embeds nothing, so that no call can pass it unseen. Package layertest tests both kinds.
+// embeds only a [Relay], so that no call can pass it unseen. Package layertest tests both kinds.
 package layer
 
 import (
@@ -16,11 +16,22 @@ type Full interface {
 	zoidfs.FS
 	zoidfs.Pinner
 	zoidfs.Evicter
+	zoidfs.Allocator
+	zoidfs.HoleFinder
+	zoidfs.Copier
 }
 
 // A Passthrough hands every call to an FS. For an optional call that the FS lacks, it does what the function
 // of that name in package zoidfs does.
-type Passthrough struct{ zoidfs.FS }
+type Passthrough struct {
+	zoidfs.FS
+	Relay
+}
+
+// Pass returns the Passthrough to an FS.
+func Pass(below zoidfs.FS) Passthrough {
+	return Passthrough{below, func(ctx context.Context, call Call) error { return call.Make(ctx, below) }}
+}
 
 var _ Full = Passthrough{}
 

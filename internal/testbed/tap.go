@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -78,10 +79,10 @@ func (t *Tap) pass(ctx context.Context, call Call, do func() error) error {
 }
 
 // Wrap returns fsys with the tap on it.
-func (t *Tap) Wrap(fsys zoidfs.FS) zoidfs.FS { return tapped{fsys, t} }
+func (t *Tap) Wrap(fsys zoidfs.FS) zoidfs.FS { return tapped{layer.Pass(fsys), t} }
 
 type tapped struct {
-	zoidfs.FS
+	layer.Passthrough
 	tap *Tap
 }
 
@@ -92,10 +93,6 @@ func through[V any](ctx context.Context, t tapped, call Call, do func() (V, erro
 		return err
 	})
 	return v, err
-}
-
-func (t tapped) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
-	return zoidfs.Pin(ctx, t.FS, h)
 }
 
 func (t tapped) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/internal/localhandle"
 	"github.com/iofwd/iofwd/internal/nametab"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -21,6 +22,7 @@ import (
 // name where the old one showed one, the two are taken for the same. The layers above keep the old handle,
 // and this one translates it in both directions.
 type Client struct {
+	layer.Relay
 	node  *forward.Client // not embedded, so that no handle passes untranslated
 	names *nametab.Table
 
@@ -33,7 +35,19 @@ type Client struct {
 }
 
 func newClient(names *nametab.Table) *Client {
-	return &Client{names: names, toNode: map[zoidfs.Handle]zoidfs.Handle{}, fromNode: map[zoidfs.Handle]zoidfs.Handle{}, pruneAt: maxHandles}
+	c := &Client{names: names, toNode: map[zoidfs.Handle]zoidfs.Handle{}, fromNode: map[zoidfs.Handle]zoidfs.Handle{}, pruneAt: maxHandles}
+	c.Relay = c.relay
+	return c
+}
+
+// relay translates an optional call.
+func (c *Client) relay(ctx context.Context, call layer.Call) error {
+	for _, h := range [...]*zoidfs.Handle{call.Source, call.Target} {
+		if h != nil {
+			*h = c.theirs(*h)
+		}
+	}
+	return call.Make(ctx, c.node)
 }
 
 func (c *Client) translate(table map[zoidfs.Handle]zoidfs.Handle, h zoidfs.Handle) zoidfs.Handle {

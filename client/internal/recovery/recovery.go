@@ -36,6 +36,7 @@ type connection interface {
 // FS is an I/O node's FS, with calls that outlast the node.
 type FS struct {
 	connection
+	layer.Relay
 
 	// Client makes calls without recovery. It is not embedded, so that no call goes there by default.
 	Client *Client
@@ -75,7 +76,7 @@ func Dial(ctx context.Context, opts forward.ClientOptions) (_ *FS, err error) {
 		pins:  map[zoidfs.Handle]*pin{}, moving: map[*zoidfs.Name]zoidfs.Handle{},
 		locked: map[zoidfs.Handle]*lockedFile{},
 	}
-	r.Client = newClient(r.Names)
+	r.Client, r.Relay = newClient(r.Names), r.relay
 	opts.UserOf = func(h zoidfs.Handle, writing bool) *zoidfs.User { return r.userOf(r.Client.ours(h), writing) }
 	if r.Client.node, err = forward.Dial(ctx, opts); err != nil {
 		return nil, err
@@ -138,6 +139,18 @@ func (r *FS) retrySearching(ctx context.Context, search effort, call func() erro
 // Null implements [zoidfs.FS]. It resolves no handle, so there is nothing to recover from.
 func (r *FS) Null(ctx context.Context, files ...zoidfs.Handle) ([]zoidfs.Receipt, error) {
 	return r.Client.Null(ctx, files...)
+}
+
+// relay makes an optional call.
+func (r *FS) relay(ctx context.Context, call layer.Call) error {
+	do := func(ctx context.Context) error {
+		return r.retry(ctx, func() error { return call.Make(ctx, r.Client) }, call.Handles()...)
+	}
+	if call.Target == nil {
+		return do(ctx)
+	}
+	r.noteSize(*call.Target, -1)
+	return r.change(ctx, *call.Target, do)
 }
 
 // GetAttr implements [zoidfs.FS].

@@ -7,14 +7,28 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // An observer is the top layer of a stack. It tells the history of each open file which attributes
 // callers get to see, and which changes they make.
 type observer struct {
-	zoidfs.FS
+	layer.Passthrough
 	stack *Stack
+}
+
+func newObserver(below zoidfs.FS, s *Stack) observer {
+	o := observer{layer.Pass(below), s}
+	o.Relay = func(ctx context.Context, call layer.Call) (err error) {
+		var past *history
+		if call.Target != nil {
+			past = s.historyOf(*call.Target)
+		}
+		past.change(s.recovery, 0, func() { err = call.Make(ctx, below) })
+		return err
+	}
+	return o
 }
 
 // GetAttr implements [zoidfs.FS].
@@ -84,16 +98,6 @@ func (o observer) Resize(ctx context.Context, h zoidfs.Handle, size int64) (err 
 		past.resized(size)
 	}
 	return err
-}
-
-// Pin implements [zoidfs.Pinner].
-func (o observer) Pin(ctx context.Context, h zoidfs.Handle) (func(), error) {
-	return zoidfs.Pin(ctx, o.FS, h)
-}
-
-// Evict implements [zoidfs.Evicter].
-func (o observer) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
-	return zoidfs.Evict(ctx, o.FS, h, e)
 }
 
 // settleSetID brings attr up to date if it shows set-id bits while writes to the file are cached. Only

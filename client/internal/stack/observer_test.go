@@ -15,7 +15,7 @@ func TestTheObserverPassesEveryCallAndNotesChangesOfData(t *testing.T) {
 		defer s.recovery.Close()
 		file := new(opened)
 		s.opened[spy.Handle(layertest.File)] = file
-		call.Passes(t.Context(), t, observer{spy, s}, spy)
+		call.Passes(t.Context(), t, newObserver(spy, s), spy)
 
 		// A write goes through the cache, which knows its time, and File notes its size.
 		want := call.Effect >= layertest.ChangesData && call.Name != "Write"

@@ -91,7 +91,7 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 		}
 		s.fs = s.cache
 	}
-	s.fs = observer{s.fs, s}
+	s.fs = newObserver(s.fs, s)
 	go s.holdAgainAfterEachLoss(s.recovery.Session())
 	return s, nil
 }

@@ -30,6 +30,9 @@ var Calls = []Call{
 	{"Lock", ChangesMetadata, CheckedBelow},
 	{"Pin", Looks, ShowsNothing},
 	{"Evict", Looks, ShowsNothing},
+	{"Allocate", ChangesData, NeedsWrite},
+	{"FindHole", Looks, NeedsRead},
+	{"Copy", ChangesData, NeedsBoth},
 }
 
 // The methods below implement [layer.Full]. Each reports the call and its handles, and returns handles
@@ -117,4 +120,16 @@ func (s *Spy) Pin(_ context.Context, h zoidfs.Handle) (func(), error) {
 
 func (s *Spy) Evict(_ context.Context, h zoidfs.Handle, _ zoidfs.Extent) error {
 	return s.see("Evict", h)
+}
+
+func (s *Spy) Allocate(_ context.Context, h zoidfs.Handle, _ zoidfs.Extent, _ zoidfs.AllocateFlags) error {
+	return s.see("Allocate", h)
+}
+
+func (s *Spy) FindHole(_ context.Context, h zoidfs.Handle, _ int64, _ bool) (int64, error) {
+	return 0, s.see("FindHole", h)
+}
+
+func (s *Spy) Copy(_ context.Context, from zoidfs.Handle, _ zoidfs.Extent, to zoidfs.Handle, _ int64) (int64, error) {
+	return 0, s.see("Copy", from, to)
 }

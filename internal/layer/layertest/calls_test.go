@@ -60,5 +60,5 @@ func TestEveryCallIsListed(t *testing.T) {
 }
 
 func TestAPassthroughPassesEveryCall(t *testing.T) {
-	Each(t, func(t *testing.T, call Call, spy *Spy) { call.Passes(t.Context(), t, layer.Passthrough{FS: spy}, spy) })
+	Each(t, func(t *testing.T, call Call, spy *Spy) { call.Passes(t.Context(), t, layer.Pass(spy), spy) })
 }

@@ -44,6 +44,7 @@ const (
 	CheckedBelow                       // the call always reaches the back end, which checks it
 	NeedsRead                          // a cache or a shared descriptor may serve the call, so the guard checks it
 	NeedsWrite                         // the same, for the right to write
+	NeedsBoth                          // the same, for the right to read one file and to write another
 )
 
 // The arguments of a call name these files. A bare handle is that of File, and a name is Entry in Dir.
