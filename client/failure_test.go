@@ -258,3 +258,23 @@ func TestAnAppendAfterAnothersTruncationIsDoneOnce(t *testing.T) {
 	wantError(t, "append", err, zoidfs.ErrUnknownOutcome)
 	testbed.Holds(t, r.dir+"/log", []byte("rec2\n"))
 }
+
+func TestAReplacedFileOutlivesALinkThatLandedTwice(t *testing.T) {
+	r, ctx := newRig(t), t.Context()
+	c := dial(t, r.Addr(), client.WithCache(1<<20))
+	testbed.OK(t, c.WriteFile(ctx, "new", []byte("new"), 0o644))
+	old := testbed.Must(c.OpenFile(ctx, "old", os.O_RDWR|os.O_CREATE, 0o644))
+	testbed.Must(old.WriteAt([]byte("old"), 0))
+	r.tap.Set(func(_ context.Context, call testbed.Call, do func() error) error {
+		if call.Op == "Link" {
+			testbed.OK(t, do())
+		}
+		return do()
+	})
+	testbed.OK(t, c.Rename(ctx, "new", "old"))
+	r.Restart()
+	testbed.OK(t, old.Close())
+	if left := testbed.Must(os.ReadDir(r.dir)); len(left) != 1 {
+		t.Errorf("the back end has %v, want one file", left)
+	}
+}

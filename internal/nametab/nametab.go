@@ -54,12 +54,14 @@ func (t *Table) Len() int {
 
 // Learn records that attr was found at a name.
 func (t *Table) Learn(at zoidfs.Name, attr *zoidfs.Attr) {
-	keep := maxNames
-	if attr.IsDir() || attr.Nlink == 1 {
-		keep = 1
-	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	// The link count may be from before a link that is already in the table. A pinned file must not
+	// lose that name, which can be its last one a moment later.
+	n, keep := t.nodes[attr.Handle], maxNames
+	if pinned := n != nil && n.refs > 0; attr.IsDir() || attr.Nlink == 1 && (!pinned || localhandle.Is(attr.Handle)) {
+		keep = 1
+	}
 	t.learn(at, attr.Handle, keep)
 }
 

@@ -49,6 +49,15 @@ func TestFileSurvivesTheLossOfItsLatestLink(t *testing.T) {
 	expectPath(t, table, 1, "/a")
 }
 
+func TestALateLookupDoesNotCostAPinnedFileItsNewLink(t *testing.T) {
+	table := New(8)
+	table.Pin(handle(1))
+	table.Learn(at(0, "hidden"), file(1, 2))
+	table.Learn(at(0, "a"), file(1, 1))
+	table.Unlink(at(0, "a"), zoidfs.Unlinked{Handle: handle(1)})
+	expectPath(t, table, 1, "/hidden")
+}
+
 func TestDirectoriesSwappedElsewhereMakeNoCircle(t *testing.T) {
 	table := New(8)
 	table.Learn(at(0, "a"), dir(1))

@@ -241,11 +241,18 @@ func (s *Stack) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.R
 		// A link leaves no moment without a file at the name. Where the back
 		// end has no links, keeping that promise costs the open file.
 		hidden = hidingPlace(to.Dir)
-		if _, err := s.fs.Link(ctx, victim.Handle, *hidden); err != nil {
+		if _, err := s.fs.Link(ctx, victim.Handle, *hidden); err != nil && !s.isAt(ctx, victim.Handle, *hidden) {
 			return nil, rename()
 		}
 		return hidden, rename() // which may have happened even if it fails
 	})
+}
+
+// isAt reports whether a name leads to h. A link that has failed may be there all the same: a try that
+// was taken for lost can land just before the next one.
+func (s *Stack) isAt(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) bool {
+	attrs, err := s.fs.Lookup(ctx, at.Dir, at.Name)
+	return err == nil && attrs[0].Handle == h
 }
 
 // ReadDir is [zoidfs.FS.ReadDir] without the files that this client has hidden, and those that
