@@ -6,10 +6,12 @@
  *   signal  by waiting for SIGTERM or SIGUSR1, writing a checkpoint of the same bytes, and closing both
  *   abort   by MPI_Abort with the results still open
  */
+#include <fcntl.h>
 #include <mpi.h>
 #include <signal.h>
 #include <stdint.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -37,6 +39,23 @@ static MPI_File write_records(const char *name)
 	return f;
 }
 
+/*
+ * Over TCP, MPICH 4.0 can hang in MPI_Finalize if one rank gets there while another is still in an MPI
+ * call. So the ranks of a Slurm job meet first, by way of files beside the program.
+ */
+static void meet_outside_mpi(const char *program)
+{
+	const char *job = getenv("SLURM_JOB_ID");
+	for (int i = 0; job && i < ranks; i++) {
+		char mark[4096];
+		snprintf(mark, sizeof mark, "%s.%s.%d", program, job, (rank + i) % ranks);
+		if (i == 0)
+			close(creat(mark, 0644));
+		while (access(mark, F_OK))
+			usleep(1000);
+	}
+}
+
 int main(int argc, char **argv)
 {
 	MPI_Init(&argc, &argv);
@@ -59,5 +78,6 @@ int main(int argc, char **argv)
 	}
 	MPI_File_close(&results);
 	fprintf(stderr, "rank %d has ended after %d signals\n", rank, (int)signals);
+	meet_outside_mpi(argv[0]);
 	return MPI_Finalize();
 }
