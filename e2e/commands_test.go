@@ -139,6 +139,7 @@ func TestNonsenseGetsOneLine(t *testing.T) {
 		"no such file or directory":               "--root " + d.root + "/missing",
 		"not a directory":                         "--root " + other,
 		`no emulator preset is named "x"`:         "--emulate x",
+		"servers=0: not a whole number":           "--emulate bgp,servers=0",
 		"a lease must last":                       "--lease 1ms",
 		"unknown flag: --cahce":                   "--cahce 1G",
 		`unexpected argument "x"`:                 "x",

@@ -53,7 +53,7 @@ type Cluster struct {
 	// Dir is where they get a directory to export; by default, with the
 	// temporary files.
 	Dir string
-	// Emulate names the emulator's preset for their back end, or is empty.
+	// Emulate slows their back end down to the model that [pvfs.ParseModel] reads from it, unless it is empty.
 	Emulate string
 }
 
@@ -119,7 +119,7 @@ func (c Cluster) open(setup nodeSetup) (s *site, err error) {
 func (s *site) start() error {
 	cfg := ion.Config{Root: s.root, Cache: s.setup.cache, Server: forward.ServerOptions{Address: ":0", Key: s.Key, Workers: s.setup.workers}}
 	if s.Emulate != "" {
-		model, err := pvfs.Preset(s.Emulate)
+		model, err := pvfs.ParseModel(s.Emulate)
 		if err != nil {
 			return err
 		}

@@ -15,7 +15,7 @@ type Result struct {
 	Variant  string `json:"variant"`
 	Ranks    int    `json:"ranks"`
 	Psets    int    `json:"psets"`
-	Emulated string `json:"emulated"` // the emulator's preset, if one was used
+	Emulated string `json:"emulated"` // the emulator's preset and parameters, if it was used
 	Bytes    int64  `json:"bytes"`
 
 	Compute float64 `json:"compute_s"` // idle time among the writes; in SimParIO, again among the reads

@@ -165,3 +165,10 @@ func (t *batch) rightTime(stamped, now time.Time, wholeSeconds bool) time.Time {
 	}
 	return written
 }
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}

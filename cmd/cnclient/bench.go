@@ -14,8 +14,8 @@ import (
 
 	"github.com/iofwd/iofwd/eval"
 	"github.com/iofwd/iofwd/internal/cli"
+	"github.com/iofwd/iofwd/internal/costs"
 	"github.com/iofwd/iofwd/internal/keyfile"
-	"github.com/iofwd/iofwd/pvfs"
 )
 
 func benchCommand() *cobra.Command {
@@ -39,7 +39,8 @@ type clusterFlags struct {
 func (f *clusterFlags) register(cmd *cobra.Command, preset string) {
 	flags := cmd.Flags()
 	flags.IntVar(&f.Psets, "psets", 1, "number of embedded I/O nodes")
-	flags.StringVar(&f.Emulate, "emulate", preset, "`PRESET` that slows their back end down: bgp, lustre or none")
+	f.Emulate = preset
+	flags.Var((*cli.Emulation)(&f.Emulate), "emulate", "slow their back end down to bgp, lustre, none, or a variation such as "+cli.EmulationExample)
 	flags.StringVar(&f.Dir, "dir", "", "`DIR` in which they keep the file (default: with the temporary files)")
 	f.Register(flags, "`ADDRS` of running I/O nodes to use instead, one for each pset, with commas")
 }
@@ -72,17 +73,11 @@ func (f *clusterFlags) cluster(cmd *cobra.Command) (c eval.Cluster, words string
 		return c, "I/O nodes: " + f.Node.Addresses + ".", err
 	}
 	words = fmt.Sprintf("Embedded I/O nodes: %d. ", c.Psets)
-	if c.Emulate == "none" || c.Emulate == "" {
-		c.Emulate = ""
+	if c.Emulate == "" {
 		return c, words + "The back end is a real directory.", nil
 	}
-	m, err := pvfs.Preset(c.Emulate)
-	words += fmt.Sprintf("The back end is emulated (%s): %d servers, %v stripes, %v + %v/s a request",
-		c.Emulate, m.Servers, cli.Size(m.Stripe), m.Latency, cli.Size(m.Bandwidth))
-	if m.Revocation > 0 {
-		words += fmt.Sprintf(", and %v to take a stripe's lock from another I/O node", m.Revocation)
-	}
-	return c, words + ".", err
+	model, err := costs.Parse(c.Emulate)
+	return c, words + fmt.Sprintf("The back end is emulated (%s): %v.", c.Emulate, model), err
 }
 
 // benchOutput is how a benchmark reports.

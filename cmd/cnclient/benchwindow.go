@@ -54,7 +54,7 @@ Variants:
 	flags.IntVar(&window.Loops, "loops", 40, "number of loops")
 	flags.BoolVar(&window.Modify, "modify", false, "rewrite each chunk after reading it")
 	flags.StringSliceVar(&window.Variants, "variants", nil, "`NAMES` of the variants to run, with commas")
-	cluster.register(cmd, "none")
+	cluster.register(cmd, "")
 	team.register(cmd)
 	out.register(cmd)
 	return cmd

@@ -33,7 +33,8 @@ type serveFlags struct {
 	root, listen, keyFile          string
 	cache, block, stripe           cli.Size
 	high, low                      cli.Share
-	policy, emulate                string
+	policy                         string
+	emulate                        cli.Emulation
 	metrics                        string
 	direct, readOnly, noRootSquash bool
 	workers, connections           int
@@ -80,7 +81,7 @@ func serveCommand() *cobra.Command {
 	flags.StringVar(&f.policy, "policy", "full", "`NAME` of the cache policy: full, or plain (watermarks only, prefetch depth 1)")
 	flags.Var(&f.stripe, "stripe", "stripe size of the back end; 0 asks the file system")
 	flags.BoolVar(&f.direct, "direct", false, "bypass this machine's page cache (O_DIRECT)")
-	flags.StringVar(&f.emulate, "emulate", "", "slow the back end down to the `PRESET` bgp or lustre")
+	flags.Var(&f.emulate, "emulate", "slow the back end down to bgp or lustre, or to a variation such as "+cli.EmulationExample)
 	flags.IntVar(&f.workers, "workers", forward.DefaultWorkers, "how many calls may wait for the back end at once")
 	flags.IntVar(&f.connections, "max-connections", forward.DefaultMaxConns, "how many clients may be connected")
 	flags.Var(&f.lease, "lease", "how long a silent client's writes are kept, and so how long failing over takes")
@@ -104,7 +105,7 @@ func (f *serveFlags) config(lowGiven bool) (cfg ion.Config, err error) {
 		Server:  forward.ServerOptions{Address: f.listen, Workers: f.workers, MaxConns: f.connections, Lease: time.Duration(f.lease)},
 	}
 	if f.emulate != "" {
-		model, err := pvfs.Preset(f.emulate)
+		model, err := pvfs.ParseModel(string(f.emulate))
 		if err != nil {
 			return cfg, fmt.Errorf("--emulate: %w", err)
 		}

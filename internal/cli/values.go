@@ -3,44 +3,27 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/docker/go-units"
 	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/internal/costs"
+	"github.com/iofwd/iofwd/internal/quantity"
 )
 
 // A Size is a flag's number of bytes. All units are powers of two.
 type Size int64
 
-const decimal = `(\d+\.?\d*|\.\d+)`
-
-var (
-	sizeSyntax   = regexp.MustCompile(`(?i)^` + decimal + `\s*(b|[kmgtp](?:i?b?))?$`)
-	numberSyntax = regexp.MustCompile(`^` + decimal + `$`)
-)
-
 // Set parses sizes such as 4096, 512M, 512MiB and 1.5g.
 func (s *Size) Set(text string) error {
-	parts := sizeSyntax.FindStringSubmatch(strings.TrimSpace(text))
-	if parts == nil {
-		return errors.New("not a size such as 4096, 512M or 1.5GiB")
-	}
-	number, _ := strconv.ParseFloat(parts[1], 64) // a range error gives infinity
-	unit, err := units.RAMInBytes("1" + parts[2][:min(len(parts[2]), 1)])
-	switch bytes := number * float64(unit); {
-	case err != nil:
-		return err
-	case bytes >= 1<<62:
-		return errors.New("too large a size")
-	case bytes != 0 && bytes < 1, unit == 1 && bytes != float64(int64(bytes)):
-		return errors.New("not a whole number of bytes")
-	default:
+	bytes, err := quantity.Size(text)
+	if err == nil {
 		*s = Size(bytes)
-		return nil
 	}
+	return err
 }
 
 func (s Size) String() string { return units.BytesSize(float64(s)) }
@@ -75,7 +58,7 @@ func Percent(n int) Share { return Share{text: fmt.Sprint(n, "%"), percent: floa
 func (s *Share) Set(text string) error {
 	text = strings.TrimSpace(text)
 	number, marked := strings.CutSuffix(text, "%")
-	if number = strings.TrimSpace(number); !numberSyntax.MatchString(number) {
+	if number = strings.TrimSpace(number); !quantity.IsNumber(number) {
 		*s = Share{text: text}
 		if marked || s.size.Set(text) != nil {
 			return errors.New("neither a percentage such as 50% nor a size such as 256M")
@@ -103,18 +86,39 @@ type Duration time.Duration
 
 // Set parses durations such as 0.5, 500ms and 5m.
 func (d *Duration) Set(text string) error {
-	if text = strings.ReplaceAll(text, " ", ""); numberSyntax.MatchString(text) {
-		text += "s"
+	parsed, err := quantity.Duration(text)
+	if err == nil {
+		*d = Duration(parsed)
 	}
-	parsed, err := time.ParseDuration(text)
-	if err != nil || parsed < 0 {
-		return errors.New("not a length of time such as 0.5s, 30s or 5m")
-	}
-	*d = Duration(parsed)
-	return nil
+	return err
 }
 
 func (d Duration) String() string { return time.Duration(d).String() }
 
 // Type implements pflag.Value.
 func (Duration) Type() string { return "TIME" }
+
+// An Emulation is a flag's emulated back end, as [costs.Parse] reads it. It is empty for none.
+type Emulation string
+
+// EmulationExample is for the help of such a flag.
+const EmulationExample = "bgp,servers=4,stripe=4M,rate=25M,latency=2ms,call=1ms"
+
+// Set checks the text, so that an error can say which flag, variable or line gave it.
+func (e *Emulation) Set(text string) error {
+	text = strings.TrimSpace(text)
+	if text == "" || text == "none" {
+		*e = ""
+		return nil
+	}
+	_, err := costs.Parse(text)
+	if err == nil {
+		*e = Emulation(text)
+	}
+	return err
+}
+
+func (e Emulation) String() string { return string(e) }
+
+// Type implements pflag.Value.
+func (Emulation) Type() string { return "MODEL" }

@@ -1,4 +1,4 @@
-package pvfs
+package costs
 
 import (
 	"testing"
@@ -26,12 +26,12 @@ func TestBGPChargesWhatItSays(t *testing.T) {
 		"adjoining extents":    {[][]zoidfs.Extent{{{Offset: 0, Length: mib}, {Offset: mib, Length: mib}}}, 2 * mib, 22 * time.Millisecond},
 		"separate extents":     {[][]zoidfs.Extent{{{Offset: 0, Length: mib}, {Offset: 2 * mib, Length: mib}}}, 2 * mib, 24 * time.Millisecond},
 	} {
-		e, now := NewEmulator(model), time.Unix(1e9, 0)
-		var done time.Time
+		servers, now := NewServers(model), time.Hour
+		var done time.Duration
 		for _, extents := range c.calls {
-			done = e.book(now, claim{1, true}, zoidfs.Handle{7: 3}, extents, c.moved)
+			done = servers.Transfer(now, Transfer{Write: true, File: zoidfs.Handle{7: 3}, Extents: extents, Bytes: c.moved})
 		}
-		if got := done.Sub(now); got != c.want {
+		if got := done - now; got != c.want {
 			t.Errorf("%s takes %v, want %v", name, got, c.want)
 		}
 	}
@@ -42,19 +42,40 @@ func TestLustreChargesForTakingAStripeFromAnotherNode(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	e, now := NewEmulator(model), time.Unix(1e9, 0)
+	servers, now := NewServers(model), time.Hour
 	for i, c := range []struct {
-		claim
+		node    uint
+		write   bool
 		stripe  int64
 		revokes bool
 	}{
-		{claim{1, true}, 0, false}, {claim{1, true}, 0, false}, {claim{2, true}, 1, false}, {claim{2, true}, 0, true},
-		{claim{2, false}, 0, false}, {claim{1, false}, 0, true}, {claim{2, false}, 0, false}, {claim{2, true}, 0, true},
+		{1, true, 0, false}, {1, true, 0, false}, {2, true, 1, false}, {2, true, 0, true},
+		{2, false, 0, false}, {1, false, 0, true}, {2, false, 0, false}, {2, true, 0, true},
 	} {
-		now = now.Add(time.Second)
-		took := e.book(now, c.claim, zoidfs.Handle{}, []zoidfs.Extent{{Offset: c.stripe*model.Stripe + int64(i), Length: 1}}, 1).Sub(now)
+		now += time.Second
+		extents := []zoidfs.Extent{{Offset: c.stripe*model.Stripe + int64(i), Length: 1}}
+		took := servers.Transfer(now, Transfer{Node: c.node, Write: c.write, Extents: extents, Bytes: 1}) - now
 		if (took >= model.Revocation) != c.revokes {
 			t.Errorf("request %d takes %v", i, took)
 		}
+	}
+}
+
+func TestCallsQueueForTheFirstFreeServerAndPassTransfers(t *testing.T) {
+	const ms = time.Millisecond
+	servers := NewServers(Model{Servers: 2, Stripe: 1 << 20, Bandwidth: 1 << 20, Call: ms})
+	twoStripes := Transfer{Extents: []zoidfs.Extent{{Length: 2 << 20}}, Bytes: 2 << 20}
+	servers.Transfer(0, twoStripes)
+	for i, c := range []struct {
+		now   time.Duration
+		calls int
+		done  time.Duration
+	}{{0, 3, 3 * ms}, {0, 1, ms}, {0, 1, 2 * ms}, {0, 2, 4 * ms}, {ms, 1, 4 * ms}, {10 * ms, 1, 11 * ms}} {
+		if done := servers.Calls(c.now, c.calls); done != c.done {
+			t.Errorf("step %d is done at %v, want %v", i, done, c.done)
+		}
+	}
+	if done := servers.Transfer(0, twoStripes); done != 2*time.Second {
+		t.Errorf("the second transfer is done at %v", done)
 	}
 }
