@@ -3,6 +3,7 @@ package client_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -10,6 +11,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/internal/ion"
@@ -76,6 +79,57 @@ func TestTheOutcomeOfACallInFlightIsWorkedOut(t *testing.T) {
 			err := r.crashDuring(op, applied, func() {}, func() error { return c.call(cl) })
 			if got := strings.Join(testbed.Must(fs.Glob(os.DirFS(r.dir+"/d"), "*")), " "); err != nil || got != c.want {
 				t.Errorf("%s, applied %v: left %q, with error %v", op, applied, got, err)
+			}
+		}
+	}
+}
+
+func TestAnOptionalCallInFlightHappensOnce(t *testing.T) {
+	ctx := t.Context()
+	xattr := func(dir, name string) string {
+		value := make([]byte, 10)
+		n, err := unix.Getxattr(dir+"/a", name, value)
+		return fmt.Sprint(string(value[:max(n, 0)]), err)
+	}
+	for name, c := range map[string]struct {
+		call func(*client.Client) error
+		see  func(dir string) string
+		want string
+	}{
+		"create an attribute": {
+			func(c *client.Client) error { return c.SetXAttr(ctx, "a", "user.new", []byte("v"), zoidfs.XAttrCreate) },
+			func(dir string) string { return xattr(dir, "user.new") }, "v<nil>",
+		},
+		"remove an attribute": {
+			func(c *client.Client) error { return c.RemoveXAttr(ctx, "a", "user.old") },
+			func(dir string) string { return xattr(dir, "user.old") }, syscall.ENODATA.Error(),
+		},
+		"make a FIFO": {
+			func(c *client.Client) error { return c.Mknod(ctx, "p", os.ModeNamedPipe|0o600) },
+			func(dir string) string { return testbed.Must(os.Lstat(dir + "/p")).Mode().String() }, "prw-------",
+		},
+		"make a file without a name": {
+			func(c *client.Client) error {
+				f, err := c.OpenFile(ctx, "/", os.O_WRONLY|unix.O_TMPFILE, 0o600)
+				if err != nil {
+					return err
+				}
+				return errors.Join(testbed.Err(f.WriteString("kept")), f.Link("t"), f.Close())
+			},
+			func(dir string) string {
+				return fmt.Sprintf("%s in one of %d", testbed.Must(os.ReadFile(dir+"/t")), len(testbed.Must(os.ReadDir(dir))))
+			}, "kept in one of 3",
+		},
+	} {
+		for _, applied := range []bool{false, true} {
+			r := newRig(t)
+			testbed.OK(t, errors.Join(os.WriteFile(r.dir+"/a", []byte("a"), 0o644), os.WriteFile(r.dir+"/b", []byte("b"), 0o644)))
+			testbed.Need(t, "extended attributes", unix.Setxattr(r.dir+"/a", "user.old", nil, 0))
+			cl := dial(t, r.Addr())
+			if err := r.crashDuring(testbed.Optional, applied, func() {}, func() error { return c.call(cl) }); err != nil {
+				t.Errorf("%s, applied %v: %v", name, applied, err)
+			} else if got := c.see(r.dir); got != c.want {
+				t.Errorf("%s, applied %v: got %q, want %q", name, applied, got, c.want)
 			}
 		}
 	}

@@ -9,9 +9,9 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 
 	"github.com/iofwd/iofwd/client"
@@ -26,22 +26,7 @@ import (
 // its life and for a while after.
 type modelFile struct {
 	open *client.File
-	data []byte
-}
-
-func (f *modelFile) resize(size int) {
-	f.data = append(f.data[:min(size, len(f.data))], make([]byte, max(size-len(f.data), 0))...)
-}
-
-func (f *modelFile) part(offset, length int) []byte {
-	return f.data[min(offset, len(f.data)):min(offset+length, len(f.data))]
-}
-
-func (f *modelFile) write(offset int, p []byte) {
-	if len(p) > 0 {
-		f.resize(max(len(f.data), offset+len(p)))
-		copy(f.data[offset:], p)
-	}
+	testbed.FileModel
 }
 
 type model struct {
@@ -103,10 +88,13 @@ func (m *model) noise(t *rapid.T, n int) []byte {
 
 func (m *model) unlink(t *rapid.T, name string) {
 	if f := m.files[name]; f != nil {
-		m.unlinked = append(m.unlinked, f)
+		m.keepUnlinked(t, f)
 		delete(m.files, name)
 	}
-	if len(m.unlinked) > 1 {
+}
+
+func (m *model) keepUnlinked(t *rapid.T, f *modelFile) {
+	if m.unlinked = append(m.unlinked, f); len(m.unlinked) > 1 {
 		testbed.OK(t, m.unlinked[0].open.Close())
 		m.unlinked = m.unlinked[1:]
 	}
@@ -118,7 +106,7 @@ func (m *model) actions() map[string]func(*rapid.T) {
 		f, offset, p := m.file(t), m.amount(t, "offset"), m.noise(t, m.amount(t, "length"))
 		_, err := f.open.WriteAt(p, int64(offset))
 		testbed.OK(t, err)
-		f.write(offset, p)
+		f.Store(offset, p)
 	}
 	read := func(t *rapid.T) {
 		f, offset, p := m.file(t), m.amount(t, "offset"), make([]byte, m.amount(t, "length"))
@@ -126,7 +114,7 @@ func (m *model) actions() map[string]func(*rapid.T) {
 		if !errors.Is(err, io.EOF) {
 			testbed.OK(t, err)
 		}
-		testbed.Same(t, "read", p[:n], f.part(offset, len(p)))
+		testbed.Same(t, "read", p[:n], f.Part(offset, len(p)))
 	}
 	return map[string]func(*rapid.T){
 		"write": write, "write too": write, "read": read, "read too": read,
@@ -137,7 +125,7 @@ func (m *model) actions() map[string]func(*rapid.T) {
 			for range rapid.IntRange(0, 6).Draw(t, "extents") {
 				offset, p := m.amount(t, "offset"), m.noise(t, m.amount(t, "length")/8)
 				extents, bufs = append(extents, client.Extent{Offset: int64(offset), Length: int64(len(p))}), append(bufs, p)
-				f.write(offset, p)
+				f.Store(offset, p)
 			}
 			_, err := f.open.WriteList(extents, bufs...)
 			testbed.OK(t, err)
@@ -145,51 +133,45 @@ func (m *model) actions() map[string]func(*rapid.T) {
 		"truncate": func(t *rapid.T) {
 			f, size := m.file(t), m.amount(t, "size")
 			testbed.OK(t, f.open.Truncate(int64(size)))
-			f.resize(size)
+			f.Resize(size)
 		},
 		"allocate": func(t *rapid.T) {
 			f, offset, length := m.file(t), m.amount(t, "offset"), 1+m.amount(t, "length")
 			flags := rapid.SampledFrom([]zoidfs.AllocateFlags{0, zoidfs.KeepSize, zoidfs.KeepSize | zoidfs.PunchHole}).Draw(t, "flags")
 			testbed.OK(t, f.open.Allocate(client.Extent{Offset: int64(offset), Length: int64(length)}, flags))
 			if flags == 0 {
-				f.resize(max(len(f.data), offset+length))
+				f.Resize(max(len(f.Data), offset+length))
 			} else if flags&zoidfs.PunchHole != 0 {
-				clear(f.part(offset, length))
+				clear(f.Part(offset, length))
 			}
 		},
 		"copy": func(t *rapid.T) {
 			src, dst, from, to, length := m.file(t), m.file(t), m.amount(t, "from"), m.amount(t, "to"), m.amount(t, "length")
 			if src == dst {
-				length = min(len(src.part(from, length)), max(from, to)-min(from, to))
+				length = min(len(src.Part(from, length)), max(from, to)-min(from, to))
 			}
 			n, err := dst.open.CopyFrom(src.open, client.Extent{Offset: int64(from), Length: int64(length)}, int64(to))
-			p := slices.Clone(src.part(from, length))
+			p := slices.Clone(src.Part(from, length))
 			if err != nil || n != int64(len(p)) {
 				t.Fatalf("copied %d bytes, want %d: %v", n, len(p), err)
 			}
-			dst.write(to, p)
+			dst.Store(to, p)
 		},
 		"seek data": func(t *rapid.T) {
 			f, offset := m.file(t), m.amount(t, "offset")
-			found, err := f.open.Seek(int64(offset), client.SeekData)
-			if errors.Is(err, syscall.ENXIO) {
-				found, err = int64(max(offset, len(f.data))), nil
-			}
-			testbed.OK(t, err)
-			skipped := f.part(offset, int(found)-offset)
-			testbed.Same(t, "the hole", skipped, make([]byte, len(skipped)))
+			testbed.OK(t, f.CheckHole(f.open, offset))
 		},
 		"stat": func(t *rapid.T) {
 			f := m.file(t)
-			if size := testbed.Must(f.open.Stat()).Size(); size != int64(len(f.data)) {
-				t.Fatalf("size is %d, want %d", size, len(f.data))
+			if size := testbed.Must(f.open.Stat()).Size(); size != int64(len(f.Data)) {
+				t.Fatalf("size is %d, want %d", size, len(f.Data))
 			}
 		},
 		"commit": func(t *rapid.T) {
 			name := modelNames.Draw(t, "name")
 			if f := m.files[name]; f != nil {
 				testbed.OK(t, f.open.Sync())
-				testbed.Holds(t, filepath.Join(m.dir, name), f.data)
+				testbed.Holds(t, filepath.Join(m.dir, name), f.Data)
 			}
 		},
 		"open again": func(t *rapid.T) {
@@ -197,7 +179,7 @@ func (m *model) actions() map[string]func(*rapid.T) {
 			got, err := m.client.ReadFile(ctx, name)
 			if f := m.files[name]; f != nil {
 				testbed.OK(t, err)
-				testbed.Same(t, name, got, f.data)
+				testbed.Same(t, name, got, f.Data)
 			} else if !errors.Is(err, fs.ErrNotExist) {
 				t.Fatalf("a missing file gives %v", err)
 			}
@@ -217,6 +199,30 @@ func (m *model) actions() map[string]func(*rapid.T) {
 				m.unlink(t, name)
 			}
 		},
+		"set attribute": func(t *rapid.T) {
+			if name := modelNames.Draw(t, "name"); m.files[name] != nil {
+				testbed.OK(t, m.files[name].Label(ctx, m.client, name, m.noise(t, rapid.IntRange(0, 20).Draw(t, "length"))))
+			}
+		},
+		"make a FIFO": func(t *rapid.T) {
+			name := modelNames.Draw(t, "name")
+			if err := m.client.Mknod(ctx, name, fs.ModeNamedPipe|0o600); m.files[name] == nil {
+				testbed.OK(t, errors.Join(err, m.client.Remove(ctx, name)))
+			} else if !errors.Is(err, fs.ErrExist) {
+				t.Fatalf("a FIFO in place of a file gives %v", err)
+			}
+		},
+		"make a file without a name": func(t *rapid.T) {
+			f, err := m.client.OpenFile(ctx, "d", os.O_RDWR|unix.O_TMPFILE, 0o644)
+			testbed.OK(t, err)
+			m.keepUnlinked(t, &modelFile{open: f})
+		},
+		"link": func(t *rapid.T) {
+			if name := modelNames.Draw(t, "name"); m.files[name] == nil && len(m.unlinked) > 0 {
+				testbed.OK(t, m.unlinked[0].open.Link(name))
+				m.files[name], m.unlinked = m.unlinked[0], nil
+			}
+		},
 		"restart": func(*rapid.T) {
 			if m.restarts {
 				m.node.Restart()
@@ -232,6 +238,10 @@ func TestAgainstAPlainModel(t *testing.T) {
 		for _, f := range m.unlinked {
 			testbed.OK(t, f.open.Close())
 		}
+		for name, f := range m.files {
+			testbed.OK(t, f.open.Close())
+			testbed.Holds(t, filepath.Join(m.dir, name), f.Data)
+		}
 		var stored []string
 		testbed.OK(t, fs.WalkDir(os.DirFS(m.dir), ".", func(name string, e fs.DirEntry, err error) error {
 			if err == nil && !e.IsDir() {
@@ -241,10 +251,6 @@ func TestAgainstAPlainModel(t *testing.T) {
 		}))
 		if want := slices.Sorted(maps.Keys(m.files)); !slices.Equal(stored, want) {
 			t.Fatalf("the back end has %q, want %q", stored, want)
-		}
-		for name, f := range m.files {
-			testbed.OK(t, f.open.Close())
-			testbed.Holds(t, filepath.Join(m.dir, name), f.data)
 		}
 	})
 }

@@ -47,7 +47,23 @@ func (c *Client) ReadDir(ctx context.Context, name string) ([]fs.DirEntry, error
 // Mkdir makes a directory with the permissions perm, less the umask.
 func (c *Client) Mkdir(ctx context.Context, name string, perm fs.FileMode) error {
 	return pathError("mkdir", name, c.onEntry(ctx, name, syscall.EEXIST, func(at zoidfs.Name) error {
-		_, err := c.stack().FS().Mkdir(ctx, at, zoidfs.Create{Mode: paths.CreationMode(perm)})
+		_, err := c.stack().FS().Mkdir(ctx, at, paths.Creation(perm))
+		return err
+	}))
+}
+
+// Mknod makes a FIFO or the name of a socket, as the type in mode says, with its permissions less the umask.
+// Any other type gives EPERM, as does a back end or an I/O node that has no such files.
+func (c *Client) Mknod(ctx context.Context, name string, mode fs.FileMode) error {
+	how := paths.Creation(mode)
+	switch mode.Type() {
+	case fs.ModeNamedPipe:
+		how.Mode |= syscall.S_IFIFO
+	case fs.ModeSocket:
+		how.Mode |= syscall.S_IFSOCK
+	}
+	return pathError("mknod", name, c.onEntry(ctx, name, syscall.EEXIST, func(at zoidfs.Name) error {
+		_, err := zoidfs.Mknod(ctx, c.stack().FS(), at, how)
 		return err
 	}))
 }
@@ -135,6 +151,16 @@ func (c *Client) Link(ctx context.Context, oldname, newname string) error {
 		}
 		return err
 	}))
+}
+
+// Link gives the open file a name, or one more. That is how a file that was opened with O_TMPFILE is kept.
+func (f *File) Link(name string) error {
+	return f.do("link", anyUse, func() error {
+		return f.client.onEntry(f.ctx, name, syscall.EEXIST, func(at zoidfs.Name) error {
+			_, err := f.client.stack().FS().Link(f.ctx, f.file.Handle(), at)
+			return err
+		})
+	})
 }
 
 // Symlink makes name a symbolic link to target.

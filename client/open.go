@@ -23,10 +23,11 @@ func (c *Client) Create(ctx context.Context, name string) (*File, error) {
 // OpenFile opens a file with the flags of [os.OpenFile]. A new file gets the
 // permissions perm, less the umask. With os.O_APPEND, each write of up to 1 MiB
 // lands whole at the end, whatever other nodes do, and is stable on return.
+// With O_TMPFILE, name is a directory, in which a file without a name is made; see [File.Link].
 //
 // The context governs only the opening; see [File.WithContext].
 func (c *Client) OpenFile(ctx context.Context, name string, flag int, perm fs.FileMode) (*File, error) {
-	file, isDir, err := paths.Open(ctx, c.stack(), name, flag, paths.CreationMode(perm))
+	file, isDir, err := paths.Open(ctx, c.stack(), name, flag, paths.Creation(perm))
 	if err != nil {
 		return nil, pathError("open", name, err)
 	}

@@ -209,8 +209,10 @@ func TestPOSIX(t *testing.T) {
 				test(t, top+"/"+name)
 			})
 		}
-		for name, test := range dirTests {
-			each(name, test)
+		for _, tests := range []map[string]func(*testing.T, string){dirTests, xattrTests, entryTests} {
+			for name, test := range tests {
+				each(name, test)
+			}
 		}
 		for name, test := range posixtest.All {
 			if where == "mount" && !posixExceptions[name] {
@@ -221,14 +223,11 @@ func TestPOSIX(t *testing.T) {
 
 	t.Run("what is not supported says so", func(t *testing.T) {
 		f := openFile(t, m.dir+"/f", os.O_CREATE|os.O_RDWR)
-		put(t, m.dir+"/g", "")
-		wantError(t, "setxattr", unix.Setxattr(f.Name(), "user.a", nil, 0), unix.EOPNOTSUPP)
-		wantError(t, "listxattr", testbed.Err(unix.Listxattr(f.Name(), nil)), unix.EOPNOTSUPP)
-		wantError(t, "O_TMPFILE", testbed.Err(unix.Open(m.dir, unix.O_TMPFILE|unix.O_RDWR, 0o600)), unix.EOPNOTSUPP)
-		wantError(t, "mkfifo", unix.Mkfifo(m.dir+"/fifo", 0o600), unix.EPERM)
-		wantError(t, "exchange", unix.Renameat2(unix.AT_FDCWD, f.Name(), unix.AT_FDCWD, m.dir+"/g", unix.RENAME_EXCHANGE), unix.EINVAL)
+		wantError(t, "a security label", unix.Setxattr(f.Name(), "security.a", nil, 0), unix.EOPNOTSUPP)
+		wantError(t, "a device", unix.Mknod(m.dir+"/null", unix.S_IFCHR|0o600, int(unix.Mkdev(1, 3))), unix.EPERM)
+		wantError(t, "a whiteout", unix.Renameat2(unix.AT_FDCWD, f.Name(), unix.AT_FDCWD, m.dir+"/g", unix.RENAME_WHITEOUT), unix.EINVAL)
 		wantError(t, "ioctl", testbed.Err(unix.IoctlGetInt(int(f.Fd()), unix.TCGETS)), unix.ENOTTY)
-		testbed.OK(t, errors.Join(f.Close(), os.Remove(f.Name()), os.Remove(m.dir+"/g")))
+		testbed.OK(t, errors.Join(f.Close(), os.Remove(f.Name())))
 	})
 	t.Run("O_SYNC stores each write", func(t *testing.T) {
 		f := openFile(t, m.dir+"/f", os.O_CREATE|os.O_WRONLY|os.O_SYNC)

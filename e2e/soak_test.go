@@ -8,11 +8,11 @@ import (
 	"math/rand/v2"
 	"os"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/internal/testbed"
@@ -41,44 +41,35 @@ type soaker struct {
 
 type soakFile struct {
 	*client.File
-	data []byte
-}
-
-func (f *soakFile) resize(size int) {
-	f.data = append(f.data[:min(size, len(f.data))], make([]byte, max(size-len(f.data), 0))...)
-}
-
-func (f *soakFile) part(offset, length int) []byte {
-	return f.data[min(offset, len(f.data)):min(offset+length, len(f.data))]
-}
-
-func (f *soakFile) checkHole(offset int) error {
-	found, err := f.Seek(int64(offset), client.SeekData)
-	if errors.Is(err, syscall.ENXIO) {
-		found, err = int64(max(offset, len(f.data))), nil
-	}
-	if err == nil && len(bytes.Trim(f.part(offset, int(found)-offset), "\x00")) > 0 {
-		return fmt.Errorf("%s has data between %d and %d, where it shows a hole", f.Name(), offset, found)
-	}
-	return err
+	testbed.FileModel
 }
 
 func (s *soaker) copyInto(f *soakFile, offset, length int) error {
 	src, from := s.files[s.name()], s.rng.IntN(soakSize)
-	if src == nil || src == f || from >= len(src.data) {
+	if src == nil || src == f || from >= len(src.Data) {
 		return nil
 	}
-	p := src.part(from, length)
-	f.resize(max(len(f.data), offset+len(p)))
-	copy(f.data[offset:], p)
+	p := src.Part(from, length)
+	f.Store(offset, p)
 	return testbed.Err(f.CopyFrom(src.File, client.Extent{Offset: int64(from), Length: int64(length)}, int64(offset)))
+}
+
+// replaceByTemp writes a file that has no name, and then puts it in place of another.
+func (s *soaker) replaceByTemp(name string, data []byte) error {
+	temp, err := s.client.OpenFile(s.t.Context(), fmt.Sprint("w", s.id), os.O_RDWR|unix.O_TMPFILE, 0o644)
+	if err != nil {
+		return err
+	}
+	old := s.files[name]
+	s.files[name] = &soakFile{temp, testbed.FileModel{Data: data}}
+	return errors.Join(testbed.Err(temp.Write(data)), old.Close(), s.client.Remove(s.t.Context(), name), temp.Link(name))
 }
 
 func (s *soaker) name() string { return fmt.Sprintf("w%d/%d", s.id, s.rng.IntN(3)) }
 
 func (s *soaker) stored(name string, f *soakFile) error {
-	if got, err := os.ReadFile(s.root + "/" + name); err != nil || !bytes.Equal(got, f.data) {
-		return errors.Join(fmt.Errorf("%s differs from the model on the back end (%d bytes, want %d)", name, len(got), len(f.data)), err)
+	if got, err := os.ReadFile(s.root + "/" + name); err != nil || !bytes.Equal(got, f.Data) {
+		return errors.Join(fmt.Errorf("%s differs from the model on the back end (%d bytes, want %d)", name, len(got), len(f.Data)), err)
 	}
 	return nil
 }
@@ -95,19 +86,24 @@ func (s *soaker) step() (err error) {
 	offset, length := s.rng.IntN(soakSize), 1+s.rng.IntN(1<<s.rng.IntN(20))
 	switch n := s.rng.IntN(100); {
 	case n < 1:
-		clear(f.part(offset, length))
+		clear(f.Part(offset, length))
 		return f.Allocate(client.Extent{Offset: int64(offset), Length: int64(length)}, zoidfs.KeepSize|zoidfs.PunchHole)
 	case n < 2:
-		f.resize(max(len(f.data), offset+length))
+		f.Resize(max(len(f.Data), offset+length))
 		return f.Allocate(client.Extent{Offset: int64(offset), Length: int64(length)}, 0)
 	case n < 3:
 		return s.copyInto(f, offset, length)
 	case n < 4:
-		return f.checkHole(offset)
+		return f.CheckHole(f, offset)
+	case n < 5:
+		return f.Label(ctx, s.client, name, testbed.Noise(s.rng.Uint64(), length%8))
+	case n < 6:
+		return errors.Join(s.client.Mknod(ctx, name+".fifo", os.ModeNamedPipe|0o600), s.client.Remove(ctx, name+".fifo"))
+	case n < 7:
+		return s.replaceByTemp(name, testbed.Noise(s.rng.Uint64(), length))
 	case n < 55:
 		p := testbed.Noise(s.rng.Uint64(), length)
-		f.resize(max(len(f.data), offset+length))
-		copy(f.data[offset:], p)
+		f.Store(offset, p)
 		return testbed.Err(f.WriteAt(p, int64(offset)))
 	case n < 70:
 		offset = (s.rng.IntN(len(s.model)/soakRecord/soakWriters)*soakWriters + s.id) * soakRecord
@@ -120,12 +116,12 @@ func (s *soaker) step() (err error) {
 		if err != nil && !errors.Is(err, io.EOF) {
 			return err
 		}
-		if !bytes.Equal(p[:n], f.part(offset, length)) {
+		if !bytes.Equal(p[:n], f.Part(offset, length)) {
 			return fmt.Errorf("%s reads wrong at %d", name, offset)
 		}
 		return nil
 	case n < 90:
-		f.resize(offset)
+		f.Resize(offset)
 		return f.Truncate(int64(offset))
 	case n < 96:
 		to := s.name()

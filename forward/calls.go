@@ -92,10 +92,15 @@ func (c *Client) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) 
 
 // Mkdir implements [zoidfs.FS].
 func (c *Client) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
+	return c.makeName(ctx, opMkdir, at, how)
+}
+
+// makeName makes a call that has the arguments of a mkdir.
+func (c *Client) makeName(ctx context.Context, o op, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
 	if err := zoidfs.CheckName(at.Name); err != nil {
 		return zoidfs.Attr{}, err
 	}
-	return c.doAttr(ctx, opMkdir, func(k *call) { k.req.at, k.req.how = at, how })
+	return c.doAttr(ctx, o, func(k *call) { k.req.at, k.req.how = at, how })
 }
 
 // Symlink implements [zoidfs.FS].
@@ -161,26 +166,6 @@ func (c *Client) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (c
 // Evict implements [zoidfs.Evicter].
 func (c *Client) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) error {
 	return c.do(ctx, opEvict, func(k *call) { k.req.handle, k.req.extent = h, e }, nil)
-}
-
-// Allocate implements [zoidfs.Allocator].
-func (c *Client) Allocate(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent, flags zoidfs.AllocateFlags) error {
-	return c.do(ctx, opAllocate, func(k *call) { k.req.handle, k.req.extent, k.req.allocate = h, e, flags }, nil)
-}
-
-// FindHole implements [zoidfs.HoleFinder].
-func (c *Client) FindHole(ctx context.Context, h zoidfs.Handle, offset int64, data bool) (found int64, err error) {
-	err = c.do(ctx, opFindHole, func(k *call) { k.req.handle, k.req.offset, k.req.data = h, offset, data }, func(r *reply) { found = r.offset })
-	return found, err
-}
-
-// Copy implements [zoidfs.Copier].
-func (c *Client) Copy(ctx context.Context, from zoidfs.Handle, e zoidfs.Extent, to zoidfs.Handle, offset int64) (n int64, err error) {
-	err = c.do(ctx, opCopy, func(k *call) { k.req.source, k.req.extent, k.req.handle, k.req.offset = from, e, to, offset }, func(r *reply) { n = r.offset })
-	if err == nil && (n < 0 || n > e.Length) {
-		return 0, errBadReply
-	}
-	return n, err
 }
 
 // Status returns the node's description of itself, in JSON.

@@ -8,8 +8,8 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// A definition is all that the client and the server know about one call. The definitions are in ops.go.
-// Name, class and serve are required.
+// A definition is all that the client and the server know about one call. The definitions are in ops.go
+// and optional.go. Name, class and serve are required.
 type definition struct {
 	name  string
 	class class
@@ -75,7 +75,10 @@ func init() {
 	for o := range definitions {
 		definitions[o] = definition{name: "unknown"} // job.parse refuses it
 	}
-	for o, d := range defineCalls() {
+	released := releasedCalls()
+	all := optionalCalls()
+	copy(all[:], released[:])
+	for o, d := range all {
 		if err := d.check(); err != nil {
 			panic(fmt.Sprintf("forward: call %d %v", o, err))
 		}

@@ -20,7 +20,7 @@ var causes = []error{
 	syscall.ENOSPC, syscall.EROFS, syscall.EMLINK, syscall.ERANGE, syscall.EDEADLK,
 	syscall.ENAMETOOLONG, syscall.ENOLCK, syscall.ENOSYS, syscall.ENOTEMPTY, syscall.ELOOP,
 	syscall.EOVERFLOW, syscall.EOPNOTSUPP, syscall.ENOTCONN, syscall.ETIMEDOUT, syscall.ESTALE,
-	syscall.EDQUOT, syscall.EPROTO, syscall.EILSEQ,
+	syscall.EDQUOT, syscall.EPROTO, syscall.EILSEQ, syscall.ENODATA,
 }
 
 const codeEIO = 1

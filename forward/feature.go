@@ -13,6 +13,7 @@ const (
 	featureWriteOrder                        // a piece of a write names the one before it; see pieces.go
 	featureHolds                             // see hold.go
 	featureNotices                           // see notice.go
+	featureUmask                             // a create or mkdir says which permissions the umask has taken
 
 	allFeatures featureSet = 1<<iota - 1
 )

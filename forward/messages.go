@@ -21,7 +21,7 @@ type request struct {
 	target string
 	size   int64
 	cookie uint64
-	limit  uint32 // of entries, or of the bytes that answer a message
+	limit  uint32 // of entries, or of the bytes that answer a message or a call on extended attributes
 	check  zoidfs.Check
 	flags  zoidfs.RenameFlags
 	isDir  bool
@@ -30,6 +30,9 @@ type request struct {
 	offset   int64
 	allocate zoidfs.AllocateFlags
 	data     bool // it seeks data rather than a hole
+
+	xattr, value string // the name and the value of an extended attribute
+	xattrFlags   zoidfs.XAttrFlags
 
 	user    zoidfs.User
 	hasUser bool
@@ -165,6 +168,9 @@ func (c *codec) attr(a *zoidfs.Attr) {
 		c.time(&a.Mtime)
 		c.time(&a.Ctime)
 		unsigned(c, &a.Version)
+		if c.reading || a.NoACL {
+			c.flag(&a.NoACL)
+		}
 	})
 }
 

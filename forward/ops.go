@@ -6,7 +6,7 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// An op is the call that a request makes. Ops are only ever appended.
+// An op is the call that a request makes. These are the calls of the first release; optional.go has the rest.
 type op uint8
 
 const (
@@ -33,19 +33,14 @@ const (
 	opDrain
 	opMessage
 	opEvict
-	opAllocate
-	opFindHole
-	opCopy
-
-	numOps // how many calls this version knows
 )
 
 // The credit that one element of a reply takes.
 const attrSize, receiptSize = 192, 128
 
-// defineCalls returns the definition of each call.
-func defineCalls() [numOps]definition {
-	return [numOps]definition{
+// releasedCalls returns the definition of each op above.
+func releasedCalls() [releasedOps]definition {
+	return [releasedOps]definition{
 		opNull: {
 			name: "null", class: reads,
 			arguments:   func(c *codec, r *request) { list(c, &r.files, maxPolled, "handles", (*codec).handle) },
@@ -173,8 +168,9 @@ func defineCalls() [numOps]definition {
 		},
 		opCreate: {
 			name: "create", class: mustHappenOnce, opens: true,
-			repeatableIf: func(r *request) bool { return !r.how.Exclusive },
-			arguments:    createArguments,
+			repeatableIf:   func(r *request) bool { return !r.how.Exclusive },
+			arguments:      createArguments,
+			addedArguments: addedCreateArguments,
 			results: func(c *codec, r *reply) {
 				c.attr(&r.attr)
 				c.flag(&r.flag)
@@ -240,8 +236,9 @@ func defineCalls() [numOps]definition {
 		},
 		opMkdir: {
 			name: "mkdir", class: mustHappenOnce,
-			arguments: createArguments,
-			results:   attrResult,
+			arguments:      createArguments,
+			addedArguments: addedCreateArguments,
+			results:        attrResult,
 			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) (err error) {
 				j.rep.attr, err = fsys.Mkdir(ctx, j.req.at, j.req.how)
 				return err
@@ -358,44 +355,6 @@ func defineCalls() [numOps]definition {
 				return zoidfs.Evict(ctx, fsys, j.req.handle, j.req.extent)
 			},
 		},
-		opAllocate: {
-			name: "allocate", class: mayBeRepeated,
-			arguments: func(c *codec, r *request) {
-				c.handle(&r.handle)
-				c.extent(&r.extent)
-				unsigned(c, &r.allocate)
-			},
-			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) error {
-				return zoidfs.Allocate(ctx, fsys, j.req.handle, j.req.extent, j.req.allocate)
-			},
-		},
-		opFindHole: {
-			name: "findhole", class: reads,
-			arguments: func(c *codec, r *request) {
-				c.handle(&r.handle)
-				c.signed(&r.offset)
-				c.flag(&r.data)
-			},
-			results: offsetResult,
-			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) (err error) {
-				j.rep.offset, err = zoidfs.FindHole(ctx, fsys, j.req.handle, j.req.offset, j.req.data)
-				return err
-			},
-		},
-		opCopy: {
-			name: "copy", class: mayBeRepeated,
-			arguments: func(c *codec, r *request) {
-				c.handle(&r.source)
-				c.extent(&r.extent)
-				c.handle(&r.handle)
-				c.signed(&r.offset)
-			},
-			results: offsetResult,
-			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) (err error) {
-				j.rep.offset, err = zoidfs.Copy(ctx, fsys, j.req.source, j.req.extent, j.req.handle, j.req.offset)
-				return err
-			},
-		},
 	}
 }
 
@@ -408,6 +367,12 @@ func createArguments(c *codec, r *request) {
 	unsigned(c, &r.how.Mode)
 	c.flag(&r.how.Exclusive)
 	unsigned(c, &r.how.Token)
+}
+
+func addedCreateArguments(c *codec, r *request, feature featureSet) {
+	if feature == featureUmask {
+		unsigned(c, &r.how.Masked)
+	}
 }
 
 func attrResult(c *codec, r *reply) { c.attr(&r.attr) }

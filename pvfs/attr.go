@@ -36,7 +36,11 @@ func (b *Backend) stat(ctx context.Context, h zoidfs.Handle, check zoidfs.Check)
 			return zoidfs.Attr{}, err
 		}
 	}
-	return b.attr(d, flags)
+	attr, err := b.attr(d, flags)
+	if err == nil && attr.IsDir() { // for other files the kernel checks permissions just after a lookup
+		noteNoACL(ctx, d.fd, "", &attr)
+	}
+	return attr, err
 }
 
 // allows asks the kernel about this thread's user. Before Linux 5.8 only an open can do that: the

@@ -47,6 +47,9 @@ func (b *Backend) lookup(ctx context.Context, from zoidfs.Handle, names []string
 			// file that another node has written or replaced.
 			attr, err = b.look(dir, name, unix.AT_STATX_FORCE_SYNC)
 		}
+		if err == nil {
+			noteNoACL(ctx, dir.fd, name, &attr)
+		}
 		b.release(dir)
 		if err != nil {
 			return nil, err
@@ -92,8 +95,9 @@ func (b *Backend) create(ctx context.Context, at zoidfs.Name, how zoidfs.Create)
 // createNew returns a descriptor for reading and writing. Where it can, it stores the
 // token before the file has a name, so that no crash leaves the one without the other.
 func (b *Backend) createNew(ctx context.Context, dir *descriptor, name string, how zoidfs.Create) (fd int, err error) {
+	mode := creationMode(dir.fd, how)
 	if how.Token != 0 && b.isLocal(dir) {
-		if fd, err = openat(dir.fd, ".", unix.O_TMPFILE|unix.O_RDWR, how.Mode&0o7777); err == nil {
+		if fd, err = openat(dir.fd, ".", unix.O_TMPFILE|unix.O_RDWR, mode); err == nil {
 			b.stamp(fd, how.Token)
 			if err = mutate(ctx, func() error { return link(fd, dir.fd, name) }); err != nil {
 				closeFD(fd)
@@ -102,7 +106,7 @@ func (b *Backend) createNew(ctx context.Context, dir *descriptor, name string, h
 		}
 	}
 	err = mutate(ctx, func() (err error) {
-		fd, err = unix.Openat(dir.fd, name, unix.O_CREAT|unix.O_EXCL|unix.O_RDWR|unix.O_CLOEXEC, how.Mode&0o7777)
+		fd, err = unix.Openat(dir.fd, name, unix.O_CREAT|unix.O_EXCL|unix.O_RDWR|unix.O_CLOEXEC, mode)
 		return err
 	})
 	if err == nil {
@@ -163,7 +167,7 @@ func (b *Backend) make(ctx context.Context, at zoidfs.Name, token uint32, call f
 
 // Mkdir implements [zoidfs.FS].
 func (b *Backend) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
-	return b.make(ctx, at, how.Token, func(dir int) error { return unix.Mkdirat(dir, at.Name, how.Mode&0o7777) })
+	return b.make(ctx, at, how.Token, func(dir int) error { return unix.Mkdirat(dir, at.Name, creationMode(dir, how)) })
 }
 
 // Symlink implements [zoidfs.FS].

@@ -16,31 +16,12 @@ var (
 	_ zoidfs.Copier     = (*Backend)(nil)
 )
 
-// checkExtent accepts an extent that a file can have.
-func checkExtent(e zoidfs.Extent) error {
-	switch {
-	case e.Offset < 0 || e.Length < 0:
-		return zoidfs.Errorf(unix.EINVAL, "negative offset or length (%d, %d)", e.Offset, e.Length)
-	case e.Length > zoidfs.MaxSize-e.Offset:
-		return unix.EFBIG
-	}
-	return nil
-}
-
 // Allocate implements [zoidfs.Allocator].
 func (b *Backend) Allocate(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent, flags zoidfs.AllocateFlags) error {
-	if err := checkExtent(e); err != nil {
+	if err := zoidfs.CheckExtent(e); err != nil {
 		return err
 	}
-	var mode uint32
-	for flag, bit := range map[zoidfs.AllocateFlags]uint32{
-		zoidfs.KeepSize: unix.FALLOC_FL_KEEP_SIZE, zoidfs.PunchHole: unix.FALLOC_FL_PUNCH_HOLE, zoidfs.ZeroRange: unix.FALLOC_FL_ZERO_RANGE,
-	} {
-		if flags&flag != 0 {
-			mode, flags = mode|bit, flags&^flag
-		}
-	}
-	if flags != 0 {
+	if flags&^zoidfs.AllAllocateFlags != 0 {
 		return unix.EOPNOTSUPP
 	}
 	u := zoidfs.UserOf(ctx)
@@ -57,7 +38,9 @@ func (b *Backend) Allocate(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent
 	if b.beginWrite(d, time.Time{}, e.End()) {
 		defer b.endWrite(d)
 	}
-	err = b.as(u, func() error { return mutate(ctx, func() error { return unix.Fallocate(fd, mode, e.Offset, e.Length) }) })
+	err = b.as(u, func() error {
+		return mutate(ctx, func() error { return unix.Fallocate(fd, uint32(flags), e.Offset, e.Length) })
+	})
 	if err != nil {
 		return err
 	}
@@ -105,7 +88,7 @@ func (b *Backend) Copy(ctx context.Context, from zoidfs.Handle, e zoidfs.Extent,
 	}
 	e.Length = min(e.Length, maxCopy)
 	for _, side := range [...]zoidfs.Extent{e, {Offset: offset, Length: e.Length}} {
-		if err := checkExtent(side); err != nil {
+		if err := zoidfs.CheckExtent(side); err != nil {
 			return 0, err
 		}
 	}

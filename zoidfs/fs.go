@@ -12,6 +12,8 @@ package zoidfs
 
 import (
 	"context"
+	"errors"
+	"syscall"
 	"time"
 )
 
@@ -109,6 +111,17 @@ type FS interface {
 	// Taking a lock drops cached bytes, and changing or releasing one commits
 	// first. Locks end with the Lease in ctx, if there is one.
 	Lock(ctx context.Context, h Handle, lock Lock) (conflict Lock, err error)
+}
+
+// optional makes a call of the optional interface I. It fails with lacking if fsys does not implement that, or
+// if it leads to an I/O node that does not know the call.
+func optional[I any](fsys FS, lacking syscall.Errno, call func(I) error) error {
+	if with, ok := fsys.(I); ok {
+		if err := call(with); !errors.Is(err, syscall.ENOSYS) {
+			return err
+		}
+	}
+	return lacking
 }
 
 // Pinner is implemented by an FS whose handles can go stale through no fault of

@@ -13,6 +13,17 @@ type Extent struct {
 // End returns the offset after the extent's last byte.
 func (e Extent) End() int64 { return e.Offset + e.Length }
 
+// CheckExtent accepts an extent that a file can have.
+func CheckExtent(e Extent) error {
+	switch {
+	case e.Offset < 0 || e.Length < 0:
+		return Errorf(syscall.EINVAL, "negative offset or length (%d, %d)", e.Offset, e.Length)
+	case e.Length > MaxSize-e.Offset:
+		return Errorf(syscall.EFBIG, "offset %d is past the largest file size", e.Offset)
+	}
+	return nil
+}
+
 // IO is a read or a write. The bytes of Extents, taken in order, correspond to
 // the bytes of Data, taken in order; the two lists may be cut differently.
 type IO struct {
@@ -59,12 +70,10 @@ func At(p []byte, offset int64) *IO {
 func (r *IO) Size() (int64, error) {
 	var size, end, have int64
 	for _, e := range r.Extents {
-		switch {
-		case e.Offset < 0 || e.Length < 0:
-			return 0, Errorf(syscall.EINVAL, "negative offset or length (%d, %d)", e.Offset, e.Length)
-		case e.Length > MaxSize-e.Offset:
-			return 0, Errorf(syscall.EFBIG, "offset %d is past the largest file size", e.Offset)
-		case e.Offset < end:
+		if err := CheckExtent(e); err != nil {
+			return 0, err
+		}
+		if e.Offset < end {
 			return 0, Errorf(syscall.EINVAL, "extent at %d overlaps or precedes the one before it", e.Offset)
 		}
 		size, end = size+e.Length, e.End()

@@ -9,16 +9,19 @@ import (
 // The calls in this file are optional. Each has a function that makes it on any FS. Like every call, they
 // come after all writes that have returned.
 
-// AllocateFlags modify [Allocator.Allocate], as the mode of fallocate(2) does.
+// AllocateFlags modify [Allocator.Allocate], and have the values that Linux gives the mode of fallocate(2).
 type AllocateFlags uint8
 
 const (
 	// KeepSize leaves the file's size alone, even if the extent lies past its end.
-	KeepSize AllocateFlags = 1 << iota
+	KeepSize AllocateFlags = 0x01
 	// PunchHole frees the extent, which then reads as zeros. It needs KeepSize.
-	PunchHole
+	PunchHole AllocateFlags = 0x02
 	// ZeroRange makes the extent read as zeros, and reserves space for it.
-	ZeroRange
+	ZeroRange AllocateFlags = 0x10
+
+	// AllAllocateFlags holds the flags above. Any other gives EOPNOTSUPP.
+	AllAllocateFlags = KeepSize | PunchHole | ZeroRange
 )
 
 // Allocator is implemented by an FS that can reserve and free space within a file.
@@ -30,12 +33,7 @@ type Allocator interface {
 
 // Allocate uses fsys's own method, and fails with EOPNOTSUPP if it or its I/O node has none.
 func Allocate(ctx context.Context, fsys FS, h Handle, e Extent, flags AllocateFlags) error {
-	if a, ok := fsys.(Allocator); ok {
-		if err := a.Allocate(ctx, h, e, flags); !errors.Is(err, syscall.ENOSYS) {
-			return err
-		}
-	}
-	return syscall.EOPNOTSUPP
+	return optional(fsys, syscall.EOPNOTSUPP, func(a Allocator) error { return a.Allocate(ctx, h, e, flags) })
 }
 
 // HoleFinder is implemented by an FS that knows where a file has holes.
@@ -74,11 +72,10 @@ type Copier interface {
 }
 
 // Copy uses fsys's own method, and fails with EOPNOTSUPP if it or its I/O node has none.
-func Copy(ctx context.Context, fsys FS, from Handle, e Extent, to Handle, offset int64) (int64, error) {
-	if c, ok := fsys.(Copier); ok {
-		if n, err := c.Copy(ctx, from, e, to, offset); !errors.Is(err, syscall.ENOSYS) {
-			return n, err
-		}
-	}
-	return 0, syscall.EOPNOTSUPP
+func Copy(ctx context.Context, fsys FS, from Handle, e Extent, to Handle, offset int64) (n int64, err error) {
+	err = optional(fsys, syscall.EOPNOTSUPP, func(c Copier) (err error) {
+		n, err = c.Copy(ctx, from, e, to, offset)
+		return err
+	})
+	return n, err
 }

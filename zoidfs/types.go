@@ -88,6 +88,9 @@ type Attr struct {
 	// show a further change. Two equal versions other than 0 prove that the
 	// bytes stayed the same.
 	Version uint64
+
+	// NoACL says that the file is known to have no [AccessACL], which saves asking for it. An FS need not know.
+	NoACL bool
 }
 
 // IsDir reports whether the file is a directory.
@@ -192,6 +195,17 @@ type Create struct {
 	// whether the file is its own. Where times are too coarse, it is stored as the
 	// seconds, until the reply has surely been sent. 0 stores nothing.
 	Token uint32
+
+	// Masked holds the permissions that the caller's umask has taken out of Mode. In a directory with a
+	// [DefaultACL] the umask does not count, so there the new file is made with them.
+	Masked uint32
+}
+
+// WithUmask returns how with the permissions in umask moved from Mode to Masked.
+func (how Create) WithUmask(umask uint32) Create {
+	how.Masked |= how.Mode & umask & 0o777
+	how.Mode &^= how.Masked
+	return how
 }
 
 // Unlinked describes a file that lost a name. It is zero if none did.

@@ -112,7 +112,7 @@ func (c *conn) open(req *request) (r result, err error) {
 	o.mu.Lock()
 	o.ranks = len(slices.DeleteFunc(slices.Clone(d.seats), func(seat string) bool { return seat != own }))
 	o.mu.Unlock()
-	err = o.meet(c, opOpen, collective.Access{}, func([]collective.Access) error { return o.open(d, flags, fs.FileMode(req.Args[2]).Perm()) })
+	err = o.meet(c, opOpen, collective.Access{}, func([]collective.Access) error { return o.open(d, flags, fs.FileMode(req.Args[2])) })
 	if err != nil {
 		return r, err
 	}
@@ -123,7 +123,7 @@ func (c *conn) open(req *request) (r result, err error) {
 	return r, err
 }
 
-func (o *opening) open(d description, flags int, perm fs.FileMode) (err error) {
+func (o *opening) open(d description, flags int, mode fs.FileMode) (err error) {
 	a, g := o.agent, o.group
 	if o.file != nil {
 		return errMalformed
@@ -148,7 +148,9 @@ func (o *opening) open(d description, flags int, perm fs.FileMode) (err error) {
 		g.SetBacklog(o)
 	}
 	o.pointer = newSharedPointer(g)
-	file, err := (*collective.Group)(g).Open(a.client, d.path, flags, perm, o.hints.Options)
+	opts := o.hints.Options
+	opts.Umask = (mode >> maskedShift).Perm()
+	file, err := (*collective.Group)(g).Open(a.client, d.path, flags, mode.Perm()|opts.Umask, opts)
 	if err != nil {
 		return err
 	}

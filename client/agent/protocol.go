@@ -90,3 +90,6 @@ func (r result) packet(err error) []byte {
 	}
 	return append(words(int64(zoidfs.Errno(err)), r.value), r.text[:min(len(r.text), maxText)]...)
 }
+
+// maskedShift says where the mode of an open has the permissions that the rank's umask has taken out of it.
+const maskedShift = 16

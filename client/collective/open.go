@@ -8,6 +8,8 @@ import (
 	"os"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/client/internal/paths"
 	"github.com/iofwd/iofwd/client/internal/stack"
@@ -57,6 +59,9 @@ type Options struct {
 	// independent writes collect: 64 KiB by default, and at most 1 MiB. If it is
 	// negative, every write, collective ones too, waits for its aggregators.
 	Buffer int
+
+	// Umask is applied to a new file besides the process's own, by a member that acts for another process.
+	Umask fs.FileMode
 }
 
 func (o Options) check(flag int) error {
@@ -73,6 +78,8 @@ func (o Options) check(flag int) error {
 		return invalid("a buffer has at most %d bytes, not %d", forward.MaxData, o.Buffer)
 	case flag&(os.O_APPEND|syscall.O_DSYNC) != 0:
 		return invalid("a group cannot open a file with O_APPEND or O_SYNC")
+	case flag&unix.O_TMPFILE == unix.O_TMPFILE:
+		return invalid("a group cannot open a file with O_TMPFILE")
 	}
 	return nil
 }
@@ -87,14 +94,14 @@ func (g *Group) Open(c *client.Client, name string, flag int, perm fs.FileMode, 
 	f.received.init()
 	f.directory.file, f.directory.entries = f, map[int64]*entry{}
 	f.channel = f.group.Open((*service)(f))
-	if err := f.open(paths.CreationMode(perm), opts); err != nil {
+	if err := f.open(paths.Creation(perm).WithUmask(uint32(opts.Umask)), opts); err != nil {
 		f.release()
 		return nil, f.named("open", err)
 	}
 	return f, nil
 }
 
-func (f *File) open(mode uint32, opts Options) error {
+func (f *File) open(how zoidfs.Create, opts Options) error {
 	g, main := f.group, f.group.Main()
 	settings := []int64{int64(f.flag), int64(opts.Placement), int64(opts.Aggregators), int64(opts.Keepers), opts.Block, int64(opts.Buffer)}
 	if err := main.Agree("Open", settings, opts.check(f.flag), "the members give different flags or options"); err != nil {
@@ -102,14 +109,14 @@ func (f *File) open(mode uint32, opts Options) error {
 	}
 	var err error
 	if g.Rank() == 0 {
-		err = f.openHere(f.flag, mode)
+		err = f.openHere(f.flag, how)
 	}
 	cached := []int64{f.stack.CacheStats().BlockSize}
 	if err = main.Reduce("Open", group.Max, cached, err); err != nil {
 		return err
 	}
 	if g.Rank() > 0 {
-		err = f.openHere(f.flag&^(os.O_CREATE|os.O_EXCL|os.O_TRUNC), 0)
+		err = f.openHere(f.flag&^(os.O_CREATE|os.O_EXCL|os.O_TRUNC), how)
 	}
 	f.layout = layout{
 		block: cmp.Or(opts.Block, cached[0], defaultBlock), members: g.Size(),
@@ -137,8 +144,8 @@ func (f *File) open(mode uint32, opts Options) error {
 	return f.agreeOnSize("Open", 0, nil)
 }
 
-func (f *File) openHere(flag int, mode uint32) (err error) {
-	local, isDir, err := paths.Open(f.group.Context(), f.stack, f.name, flag, mode)
+func (f *File) openHere(flag int, how zoidfs.Create) (err error) {
+	local, isDir, err := paths.Open(f.group.Context(), f.stack, f.name, flag, how)
 	if err != nil {
 		return err
 	}

@@ -64,6 +64,23 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 }
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	return fs.create(in, name, out, fs.createAndOpen)
+}
+
+func (fs *fileSystem) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	return fs.create(in, "", out, func(ctx context.Context, in *fuse.CreateIn, at zoidfs.Name) (f *stack.File, attr zoidfs.Attr, err error) {
+		err = fs.accept(func() (err error) {
+			f, attr, err = fs.stack.CreateTemp(ctx, at.Dir, creation(in.Mode, in.Umask))
+			return err
+		})
+		return f, attr, err
+	})
+}
+
+// create answers a request that makes and opens a file.
+func (fs *fileSystem) create(in *fuse.CreateIn, name string, out *fuse.CreateOut,
+	open func(context.Context, *fuse.CreateIn, zoidfs.Name) (*stack.File, zoidfs.Attr, error),
+) fuse.Status {
 	dir, req := fs.node(in.NodeId), *in
 	f := &openFile{flags: in.Flags, opener: in.Pid}
 	var entry fuse.EntryOut
@@ -72,7 +89,7 @@ func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, 
 		files: []zoidfs.Handle{dir.handle},
 		do: func(ctx context.Context) (err error) {
 			var attr zoidfs.Attr
-			if f.File, attr, err = fs.createAndOpen(ctx, &req, dir.name(name)); err != nil {
+			if f.File, attr, err = open(ctx, &req, dir.name(name)); err != nil {
 				return err
 			}
 			if f.node, err = fs.enter(&req.Caller, dir, name, &attr, &entry); err != nil {
@@ -95,8 +112,10 @@ func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, 
 
 // createAndOpen opens a new file, or the one that another node has just put at the name.
 func (fs *fileSystem) createAndOpen(ctx context.Context, in *fuse.CreateIn, at zoidfs.Name) (f *stack.File, attr zoidfs.Attr, err error) {
+	how := creation(in.Mode, in.Umask)
+	how.Exclusive = in.Flags&syscall.O_EXCL != 0
 	for range maxSuccessors {
-		f, attr, err = fs.stack.Create(ctx, at, zoidfs.Create{Mode: in.Mode & 0o7777, Exclusive: in.Flags&syscall.O_EXCL != 0})
+		f, attr, err = fs.stack.Create(ctx, at, how)
 		switch {
 		case err != nil || f != nil:
 			return f, attr, err

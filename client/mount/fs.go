@@ -34,6 +34,7 @@ type fileSystem struct {
 	runners    runners
 	warnedAt   atomic.Pointer[time.Time] // of a refusal
 	callers    *callers
+	checksACLs bool // the kernel asks for them when it checks permissions
 	strict     bool // for every file
 	ranks      mpiRanks
 
@@ -63,6 +64,7 @@ type node struct {
 	// so that the next close of any must commit.
 	unclaimed atomic.Bool
 	strict    atomic.Bool  // an opening of it has been; see mpi.go
+	noACL     atomic.Bool  // as of the latest attributes
 	doubters  atomic.Int32 // open files that doubt the kernel's pages
 
 	mu        sync.Mutex
@@ -211,6 +213,7 @@ func (fs *fileSystem) tell(n *node, attr *zoidfs.Attr, out *fuse.Attr) {
 		Mode: attr.Mode, Nlink: fs.stack.Links(attr), Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID},
 	}
 	out.SetTimes(&attr.Atime, &attr.Mtime, &attr.Ctime)
+	n.noACL.Store(attr.NoACL)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.told = *out

@@ -71,7 +71,7 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 		return nil, err
 	}
 	m := &Mount{dir: path, fs: newFileSystem(s, &root), done: make(chan struct{})}
-	m.fs.strict = opts.Strict
+	m.fs.strict, m.fs.checksACLs = opts.Strict, hasACLs(ctx, s.FS())
 	s.Reserve()
 	options := []string{"default_permissions"}
 	if s.IsReadOnly(ctx) { // so that access(2), statvfs(3) and the mount table say so
@@ -81,11 +81,12 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 		Name: fsName, FsName: cmp.Or(opts.Source, fsName), AllowOther: opts.AllowOther, DirectMount: os.Geteuid() == 0,
 		Options:  options,
 		MaxWrite: zoidfs.MaxAppend, MaxBackground: 128,
-		EnableLocks: true, DisableXAttrs: true, DisableSplice: true,
+		EnableLocks: true, EnableAcl: m.fs.checksACLs, DisableSplice: true,
 		DisableReadDirPlus: true, // the kernel would not keep the names
-		ExtraCapabilities:  directMaps(),
-		Logger:             slog.NewLogLogger(s.Logger().Handler(), slog.LevelDebug),
-		PanicHandler:       func(cause any) fuse.Status { panic(cause) }, // the cache's state would be unknown
+		// The back end clears set-id bits by itself. Saying so spares the kernel a question before each write.
+		ExtraCapabilities: directMaps() | fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2,
+		Logger:            slog.NewLogLogger(s.Logger().Handler(), slog.LevelDebug),
+		PanicHandler:      func(cause any) fuse.Status { panic(cause) }, // the cache's state would be unknown
 	})
 	if err != nil {
 		return nil, fmt.Errorf("cannot mount on %s: %w", dir, err)

@@ -71,18 +71,20 @@ func (fs *fileSystem) makeName(in *fuse.InHeader, name string, out *fuse.EntryOu
 }
 
 func (fs *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
-	if in.Mode&syscall.S_IFMT != syscall.S_IFREG {
-		return fuse.EPERM // as mknod(2) has it for a type that the file system lacks
-	}
-	how := zoidfs.Create{Mode: in.Mode & 0o7777, Exclusive: true}
+	how, format := creation(in.Mode, in.Umask), in.Mode&syscall.S_IFMT
+	how.Exclusive = true
 	return fs.status("mknod", in.NodeId, fs.makeName(&in.InHeader, name, out, func(ctx context.Context, at zoidfs.Name) (zoidfs.Attr, error) {
+		if format != syscall.S_IFREG {
+			how.Mode |= format
+			return zoidfs.Mknod(ctx, fs.fs, at, how)
+		}
 		attr, _, err := fs.fs.Create(ctx, at, how)
 		return attr, err
 	}))
 }
 
 func (fs *fileSystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	how := zoidfs.Create{Mode: in.Mode & 0o7777}
+	how := creation(in.Mode, in.Umask)
 	return fs.status("mkdir", in.NodeId, fs.makeName(&in.InHeader, name, out, func(ctx context.Context, at zoidfs.Name) (zoidfs.Attr, error) {
 		return fs.fs.Mkdir(ctx, at, how)
 	}))

@@ -15,16 +15,8 @@ import (
 
 func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	f, e := fs.file(in.Fh), zoidfs.Extent{Offset: int64(in.Offset), Length: int64(in.Length)}
-	var flags zoidfs.AllocateFlags
-	mode := in.Mode
-	for bit, flag := range map[uint32]zoidfs.AllocateFlags{
-		unix.FALLOC_FL_KEEP_SIZE: zoidfs.KeepSize, unix.FALLOC_FL_PUNCH_HOLE: zoidfs.PunchHole, unix.FALLOC_FL_ZERO_RANGE: zoidfs.ZeroRange,
-	} {
-		if mode&bit != 0 {
-			mode, flags = mode&^bit, flags|flag
-		}
-	}
-	if mode != 0 {
+	flags := zoidfs.AllocateFlags(in.Mode)
+	if in.Mode&^uint32(zoidfs.AllAllocateFlags) != 0 {
 		return fuse.ENOTSUP
 	}
 	err := fs.change(&in.Caller, task{files: []zoidfs.Handle{f.node.handle}, do: func(context.Context) error {

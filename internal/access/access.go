@@ -86,7 +86,10 @@ func (g *Guard) relay(ctx context.Context, call layer.Call) (err error) {
 	if err != nil {
 		return err
 	}
-	return call.Make(ctx, g.below)
+	if call.Altered != nil {
+		defer g.revoke(*call.Altered)
+	}
+	return explain(ctx, call.Make(ctx, g.below))
 }
 
 // granted also returns what to hand to remember.

@@ -11,7 +11,7 @@ import (
 // ReadOnly returns an FS that refuses to change fsys.
 func ReadOnly(fsys zoidfs.FS) zoidfs.FS {
 	return readOnly{below: fsys, Relay: func(ctx context.Context, call layer.Call) error {
-		if call.Target != nil {
+		if call.Mutates() {
 			return errReadOnly
 		}
 		return call.Make(ctx, fsys)

@@ -11,16 +11,6 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// Full is the FS with every call, those of the optional interfaces included.
-type Full interface {
-	zoidfs.FS
-	zoidfs.Pinner
-	zoidfs.Evicter
-	zoidfs.Allocator
-	zoidfs.HoleFinder
-	zoidfs.Copier
-}
-
 // A Passthrough hands every call to an FS. For an optional call that the FS lacks, it does what the function
 // of that name in package zoidfs does.
 type Passthrough struct {

@@ -1,29 +1,25 @@
 package layer
 
 import (
+	"bytes"
 	"context"
+	"errors"
+	"syscall"
 
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// A Call describes an optional call in the terms that layers care about, so that none needs a method for
-// each. A layer may replace the handles before it makes the call.
-type Call struct {
-	Source *zoidfs.Handle // the file whose bytes it looks at, or nil
-	Target *zoidfs.Handle // the file that it changes, or nil; doing that twice gives what doing it once would
-
-	// Make makes the call on the layer below.
-	Make func(ctx context.Context, below zoidfs.FS) error
-}
-
-// Handles returns the files that the call names.
-func (c Call) Handles() (handles []zoidfs.Handle) {
-	for _, h := range [...]*zoidfs.Handle{c.Source, c.Target} {
-		if h != nil {
-			handles = append(handles, *h)
-		}
-	}
-	return handles
+// Full is the FS with every call, those of the optional interfaces included.
+type Full interface {
+	zoidfs.FS
+	zoidfs.Pinner
+	zoidfs.Evicter
+	zoidfs.Allocator
+	zoidfs.HoleFinder
+	zoidfs.Copier
+	zoidfs.XAttrer
+	zoidfs.TempCreator
+	zoidfs.NodeMaker
 }
 
 // A Relay is embedded in a layer, and gives it the optional calls. It hands each to a function of the
@@ -53,4 +49,85 @@ func (r Relay) Copy(ctx context.Context, from zoidfs.Handle, e zoidfs.Extent, to
 		return err
 	}})
 	return n, err
+}
+
+// GetXAttr implements [zoidfs.XAttrer].
+func (r Relay) GetXAttr(ctx context.Context, h zoidfs.Handle, name string) (value []byte, err error) {
+	err = r(ctx, Call{Examined: &h, Make: func(ctx context.Context, below zoidfs.FS) (err error) {
+		value, err = zoidfs.GetXAttr(ctx, below, h, name)
+		return err
+	}})
+	return value, err
+}
+
+// ListXAttrs implements [zoidfs.XAttrer].
+func (r Relay) ListXAttrs(ctx context.Context, h zoidfs.Handle) (names []string, err error) {
+	err = r(ctx, Call{Examined: &h, Make: func(ctx context.Context, below zoidfs.FS) (err error) {
+		names, err = zoidfs.ListXAttrs(ctx, below, h)
+		return err
+	}})
+	return names, err
+}
+
+// SetXAttr implements [zoidfs.XAttrer].
+func (r Relay) SetXAttr(ctx context.Context, h zoidfs.Handle, name string, value []byte, flags zoidfs.XAttrFlags) error {
+	return r(ctx, Call{
+		Altered: &h,
+		Make: func(ctx context.Context, below zoidfs.FS) error {
+			return zoidfs.SetXAttr(ctx, below, h, name, value, flags)
+		},
+		Happened: func(ctx context.Context, below zoidfs.FS) (bool, error) {
+			found, err := zoidfs.GetXAttr(ctx, below, h, name)
+			if errors.Is(err, syscall.ENODATA) {
+				return false, nil
+			}
+			return bytes.Equal(found, value), err
+		},
+	})
+}
+
+// RemoveXAttr implements [zoidfs.XAttrer].
+func (r Relay) RemoveXAttr(ctx context.Context, h zoidfs.Handle, name string) error {
+	return r(ctx, Call{
+		Altered: &h,
+		Make:    func(ctx context.Context, below zoidfs.FS) error { return zoidfs.RemoveXAttr(ctx, below, h, name) },
+		Happened: func(ctx context.Context, below zoidfs.FS) (bool, error) {
+			_, err := zoidfs.GetXAttr(ctx, below, h, name)
+			if errors.Is(err, syscall.ENODATA) {
+				return true, nil
+			}
+			return false, err
+		},
+	})
+}
+
+// makeName relays a call that makes a file of one type at a name that is free.
+func (r Relay) makeName(ctx context.Context, at zoidfs.Name, format uint32, how zoidfs.Create,
+	call func(context.Context, zoidfs.FS, zoidfs.Name, zoidfs.Create) (zoidfs.Attr, error),
+) (attr zoidfs.Attr, err error) {
+	err = r(ctx, Call{
+		Names: []*zoidfs.Name{&at},
+		Make: func(ctx context.Context, below zoidfs.FS) (err error) {
+			attr, err = call(ctx, below, at, how)
+			return err
+		},
+		NamesShow: func(before, now []*zoidfs.Attr) error {
+			if before[0] != nil || now[0].Mode&syscall.S_IFMT != format {
+				return syscall.EEXIST
+			}
+			attr = *now[0]
+			return nil
+		},
+	})
+	return attr, err
+}
+
+// CreateTemp implements [zoidfs.TempCreator].
+func (r Relay) CreateTemp(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
+	return r.makeName(ctx, at, syscall.S_IFREG, how, zoidfs.CreateTemp)
+}
+
+// Mknod implements [zoidfs.NodeMaker].
+func (r Relay) Mknod(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
+	return r.makeName(ctx, at, how.Mode&syscall.S_IFMT, how, zoidfs.Mknod)
 }

@@ -79,7 +79,19 @@ func (t *Tap) pass(ctx context.Context, call Call, do func() error) error {
 }
 
 // Wrap returns fsys with the tap on it.
-func (t *Tap) Wrap(fsys zoidfs.FS) zoidfs.FS { return tapped{layer.Pass(fsys), t} }
+func (t *Tap) Wrap(fsys zoidfs.FS) zoidfs.FS {
+	wrapped := tapped{layer.Pass(fsys), t}
+	wrapped.Relay = func(ctx context.Context, call layer.Call) error {
+		if !call.Mutates() {
+			return call.Make(ctx, fsys)
+		}
+		return t.pass(ctx, Call{Op: Optional}, func() error { return call.Make(ctx, fsys) })
+	}
+	return wrapped
+}
+
+// Optional is the Op of every optional call that changes something.
+const Optional = "Optional"
 
 type tapped struct {
 	layer.Passthrough

@@ -18,7 +18,7 @@ import (
 // which that must return an FS, to be cleaned up with the test. The tests look at
 // the directory and change it, as a user of the back end might.
 func Run(t *testing.T, export func(t *testing.T, dir string) zoidfs.FS) {
-	for _, group := range [][]test{dataTests, nameTests, lockTests, spaceTests} {
+	for _, group := range [][]test{dataTests, nameTests, lockTests, spaceTests, xattrTests, entryTests} {
 		for _, test := range group {
 			t.Run(test.name, func(t *testing.T) {
 				dir := filepath.Join(t.TempDir(), "export")

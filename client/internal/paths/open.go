@@ -7,29 +7,36 @@ import (
 	"strings"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/internal/umask"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// CreationMode returns the permissions of a new file: perm, less the umask.
-func CreationMode(perm fs.FileMode) uint32 { return zoidfs.Permissions(perm) &^ umask.Get() }
+// Creation returns how to make a file with the permissions perm, less the umask.
+func Creation(perm fs.FileMode) zoidfs.Create {
+	return zoidfs.Create{Mode: zoidfs.Permissions(perm)}.WithUmask(umask.Get())
+}
 
-// Open opens a file or directory with the flags of open(2). Mode is that of a new
-// file.
-func Open(ctx context.Context, s *stack.Stack, path string, flag int, mode uint32) (f *stack.File, isDir bool, err error) {
+// Open opens a file or directory with the flags of open(2). How is for a new file.
+func Open(ctx context.Context, s *stack.Stack, path string, flag int, how zoidfs.Create) (f *stack.File, isDir bool, err error) {
 	err = Again(func() (err error) {
-		f, isDir, err = open(ctx, s, path, flag, mode)
+		f, isDir, err = open(ctx, s, path, flag, how)
 		return err
 	})
 	return f, isDir, err
 }
 
-func open(ctx context.Context, s *stack.Stack, path string, flag int, mode uint32) (f *stack.File, isDir bool, err error) {
+func open(ctx context.Context, s *stack.Stack, path string, flag int, how zoidfs.Create) (f *stack.File, isDir bool, err error) {
 	var attr zoidfs.Attr
-	if flag&os.O_CREATE != 0 {
-		f, attr, err = create(ctx, s, path, zoidfs.Create{Mode: mode, Exclusive: flag&os.O_EXCL != 0})
-	} else {
+	switch {
+	case flag&unix.O_TMPFILE == unix.O_TMPFILE:
+		f, err = createTemp(ctx, s, path, flag, how)
+	case flag&os.O_CREATE != 0:
+		how.Exclusive = flag&os.O_EXCL != 0
+		f, attr, err = create(ctx, s, path, how)
+	default:
 		attr, err = Walk(ctx, s, path, true)
 	}
 	if err != nil {
@@ -45,6 +52,18 @@ func open(ctx context.Context, s *stack.Stack, path string, flag int, mode uint3
 	}
 	f, _, err = s.Open(ctx, attr.Handle, flag)
 	return f, attr.IsDir(), err
+}
+
+func createTemp(ctx context.Context, s *stack.Stack, path string, flag int, how zoidfs.Create) (*stack.File, error) {
+	if flag&os.O_CREATE != 0 || flag&syscall.O_ACCMODE == os.O_RDONLY {
+		return nil, zoidfs.Errorf(syscall.EINVAL, "O_TMPFILE needs O_WRONLY or O_RDWR, and does not go with O_CREATE")
+	}
+	dir, err := Walk(ctx, s, path, true)
+	if err != nil {
+		return nil, err
+	}
+	f, _, err := s.CreateTemp(ctx, dir.Handle, how)
+	return f, err
 }
 
 // create makes and opens a regular file, or finds one, through a symbolic link if there is one.

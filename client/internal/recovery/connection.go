@@ -42,10 +42,8 @@ func newClient(names *nametab.Table) *Client {
 
 // relay translates an optional call.
 func (c *Client) relay(ctx context.Context, call layer.Call) error {
-	for _, h := range [...]*zoidfs.Handle{call.Source, call.Target} {
-		if h != nil {
-			*h = c.theirs(*h)
-		}
+	for _, h := range call.Arguments() {
+		*h = c.theirs(*h)
 	}
 	return call.Make(ctx, c.node)
 }

@@ -31,8 +31,8 @@ func (r *FS) once(ctx context.Context, call func() error, done func() (bool, err
 	}
 }
 
-// find returns the attributes at a name, or nil if there is nothing.
-func (r *FS) find(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) {
+// lookAt returns the attributes at a name, or nil if there is nothing.
+func (r *FS) lookAt(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) {
 	attrs, err := r.Lookup(ctx, at.Dir, at.Name)
 	switch {
 	case err == nil:
@@ -40,8 +40,19 @@ func (r *FS) find(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) {
 	case errors.Is(err, syscall.ENOENT):
 		return nil, nil
 	}
-	return nil, fmt.Errorf("%w (%w)", zoidfs.ErrUnknownOutcome, err)
+	return nil, err
 }
+
+// find is lookAt for a call whose outcome depends on the answer.
+func (r *FS) find(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) {
+	attr, err := r.lookAt(ctx, at)
+	if err != nil {
+		return nil, unknownOutcome(err)
+	}
+	return attr, nil
+}
+
+func unknownOutcome(cause error) error { return fmt.Errorf("%w (%w)", zoidfs.ErrUnknownOutcome, cause) }
 
 // make makes a name. Ours says whether what is found there is this call's work.
 func (r *FS) make(ctx context.Context, at zoidfs.Name, call func() (zoidfs.Attr, error), ours func(*zoidfs.Attr) error,

@@ -141,18 +141,6 @@ func (r *FS) Null(ctx context.Context, files ...zoidfs.Handle) ([]zoidfs.Receipt
 	return r.Client.Null(ctx, files...)
 }
 
-// relay makes an optional call.
-func (r *FS) relay(ctx context.Context, call layer.Call) error {
-	do := func(ctx context.Context) error {
-		return r.retry(ctx, func() error { return call.Make(ctx, r.Client) }, call.Handles()...)
-	}
-	if call.Target == nil {
-		return do(ctx)
-	}
-	r.noteSize(*call.Target, -1)
-	return r.change(ctx, *call.Target, do)
-}
-
 // GetAttr implements [zoidfs.FS].
 func (r *FS) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (attr zoidfs.Attr, err error) {
 	err = r.retry(ctx, func() (err error) {

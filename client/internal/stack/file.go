@@ -88,16 +88,24 @@ func (s *Stack) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (
 	f := s.newFile(zoidfs.Handle{})
 	attr, created, err := s.fs.Create(f.withHold(ctx), at, how)
 	if created {
-		f.handle = attr.Handle
-		_, err = s.register(ctx, f, true)
+		err = f.adopt(ctx, attr.Handle)
 	}
 	if !created || err != nil {
 		f.letGo()
 		return nil, attr, err
 	}
-	f.entrust(ctx, zoidfs.MayRead|zoidfs.MayWrite, nil)
-	f.opened.history.created(s.recovery)
 	return f, attr, nil
+}
+
+// adopt makes f an opening of a file that the caller has just made.
+func (f *File) adopt(ctx context.Context, h zoidfs.Handle) error {
+	f.handle = h
+	if _, err := f.stack.register(ctx, f, true); err != nil {
+		return err
+	}
+	f.entrust(ctx, zoidfs.MayRead|zoidfs.MayWrite, nil)
+	f.opened.history.created(f.stack.recovery)
+	return nil
 }
 
 // entrust follows an open that the I/O node has allowed. Without an owner, the caller is it.

@@ -165,6 +165,23 @@ func hidingPlace(dir zoidfs.Handle) *zoidfs.Name {
 	return &zoidfs.Name{Dir: dir, Name: hiddenPrefix + rand.Text()[:16]}
 }
 
+// CreateTemp makes and opens a file in dir as O_TMPFILE does. It has a hidden name until it is closed.
+func (s *Stack) CreateTemp(ctx context.Context, dir zoidfs.Handle, how zoidfs.Create) (*File, zoidfs.Attr, error) {
+	f, hidden := s.newFile(zoidfs.Handle{}), hidingPlace(dir)
+	attr, err := zoidfs.CreateTemp(f.withHold(ctx), s.fs, *hidden, how)
+	if err == nil {
+		err = f.adopt(context.WithoutCancel(ctx), attr.Handle)
+	}
+	if err != nil {
+		f.letGo()
+		return nil, attr, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f.opened.hidden, f.opened.hider = hidden, zoidfs.UserOf(ctx)
+	return f, attr, nil
+}
+
 // Remove is [zoidfs.FS.Remove], but a file that is open here stays usable until
 // it is closed.
 func (s *Stack) Remove(ctx context.Context, at zoidfs.Name, dir bool) error {

@@ -123,7 +123,10 @@ static int open_flags(int amode)
 	return amode & MPI_MODE_CREATE ? flags | O_CREAT | (amode & MPI_MODE_EXCL ? O_EXCL : 0) : flags;
 }
 
-/* creation_mode reads the umask without changing it, which other threads would notice. */
+/*
+ * creation_mode returns a new file's permissions, and 16 bits higher those that the umask has taken. It reads
+ * the umask without changing it, which other threads would notice.
+ */
 static int creation_mode(void)
 {
 	unsigned mask = 022;
@@ -133,7 +136,7 @@ static int creation_mode(void)
 		continue;
 	if (status)
 		fclose(status);
-	return (int)(0666 & ~mask);
+	return (int)((0666 & ~mask) | (0666 & mask) << 16);
 }
 
 /* collect_hints writes lines of KEY=VALUE: the program's, and then those of IOFWD_HINTS. */

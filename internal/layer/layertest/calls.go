@@ -33,6 +33,12 @@ var Calls = []Call{
 	{"Allocate", ChangesData, NeedsWrite},
 	{"FindHole", Looks, NeedsRead},
 	{"Copy", ChangesData, NeedsBoth},
+	{"GetXAttr", Looks, CheckedBelow},
+	{"ListXAttrs", Looks, CheckedBelow},
+	{"SetXAttr", ChangesMetadata, CheckedBelow},
+	{"RemoveXAttr", ChangesMetadata, CheckedBelow},
+	{"CreateTemp", ChangesMetadata, CheckedBelow},
+	{"Mknod", ChangesMetadata, CheckedBelow},
 }
 
 // The methods below implement [layer.Full]. Each reports the call and its handles, and returns handles
@@ -132,4 +138,28 @@ func (s *Spy) FindHole(_ context.Context, h zoidfs.Handle, _ int64, _ bool) (int
 
 func (s *Spy) Copy(_ context.Context, from zoidfs.Handle, _ zoidfs.Extent, to zoidfs.Handle, _ int64) (int64, error) {
 	return 0, s.see("Copy", from, to)
+}
+
+func (s *Spy) GetXAttr(_ context.Context, h zoidfs.Handle, _ string) ([]byte, error) {
+	return nil, s.see("GetXAttr", h)
+}
+
+func (s *Spy) ListXAttrs(_ context.Context, h zoidfs.Handle) ([]string, error) {
+	return nil, s.see("ListXAttrs", h)
+}
+
+func (s *Spy) SetXAttr(_ context.Context, h zoidfs.Handle, _ string, _ []byte, _ zoidfs.XAttrFlags) error {
+	return s.see("SetXAttr", h)
+}
+
+func (s *Spy) RemoveXAttr(_ context.Context, h zoidfs.Handle, _ string) error {
+	return s.see("RemoveXAttr", h)
+}
+
+func (s *Spy) CreateTemp(_ context.Context, at zoidfs.Name, _ zoidfs.Create) (zoidfs.Attr, error) {
+	return attrOf(newFile), s.see("CreateTemp", at.Dir)
+}
+
+func (s *Spy) Mknod(_ context.Context, at zoidfs.Name, _ zoidfs.Create) (zoidfs.Attr, error) {
+	return attrOf(newFile), s.see("Mknod", at.Dir)
 }

@@ -1,0 +1,42 @@
+package pvfs
+
+import (
+	"context"
+	"errors"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/zoidfs"
+)
+
+// CreateTemp implements [zoidfs.TempCreator].
+func (b *Backend) CreateTemp(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
+	dir, err := b.enter(at)
+	if err != nil {
+		return zoidfs.Attr{}, err
+	}
+	defer b.release(dir)
+	return asCaller(ctx, b, func() (zoidfs.Attr, error) {
+		fd, err := openat(dir.fd, ".", unix.O_TMPFILE|unix.O_RDWR, creationMode(dir.fd, how))
+		if errors.Is(err, unix.EISDIR) { // a kernel that does not know the flag
+			err = unix.EOPNOTSUPP
+		}
+		if err != nil {
+			return zoidfs.Attr{}, err
+		}
+		if err := mutate(ctx, func() error { return link(fd, dir.fd, at.Name) }); err != nil {
+			closeFD(fd)
+			return zoidfs.Attr{}, err
+		}
+		return b.created(ctx, dir, at.Name, fd, 0)
+	})
+}
+
+// Mknod implements [zoidfs.NodeMaker].
+func (b *Backend) Mknod(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
+	format := how.Mode & unix.S_IFMT
+	if format != unix.S_IFIFO && format != unix.S_IFSOCK {
+		return zoidfs.Attr{}, unix.EPERM
+	}
+	return b.make(ctx, at, 0, func(dir int) error { return unix.Mknodat(dir, at.Name, format|creationMode(dir, how), 0) })
+}
