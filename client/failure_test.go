@@ -104,6 +104,10 @@ func TestAnOptionalCallInFlightHappensOnce(t *testing.T) {
 			func(c *client.Client) error { return c.RemoveXAttr(ctx, "a", "user.old") },
 			func(dir string) string { return xattr(dir, "user.old") }, syscall.ENODATA.Error(),
 		},
+		"exchange": {
+			func(c *client.Client) error { return c.Exchange(ctx, "a", "b") },
+			func(dir string) string { return string(testbed.Must(os.ReadFile(dir + "/a"))) }, "b",
+		},
 		"make a FIFO": {
 			func(c *client.Client) error { return c.Mknod(ctx, "p", os.ModeNamedPipe|0o600) },
 			func(dir string) string { return testbed.Must(os.Lstat(dir + "/p")).Mode().String() }, "prw-------",

@@ -199,6 +199,12 @@ func (m *model) actions() map[string]func(*rapid.T) {
 				m.unlink(t, name)
 			}
 		},
+		"exchange": func(t *rapid.T) {
+			if a, b := modelNames.Draw(t, "one"), modelNames.Draw(t, "other"); m.files[a] != nil && m.files[b] != nil {
+				testbed.OK(t, m.client.Exchange(ctx, a, b))
+				m.files[a], m.files[b] = m.files[b], m.files[a]
+			}
+		},
 		"set attribute": func(t *rapid.T) {
 			if name := modelNames.Draw(t, "name"); m.files[name] != nil {
 				testbed.OK(t, m.files[name].Label(ctx, m.client, name, m.noise(t, rapid.IntRange(0, 20).Draw(t, "length"))))

@@ -142,6 +142,18 @@ func (c *Client) Rename(ctx context.Context, oldname, newname string) error {
 	}))
 }
 
+// Exchange gives each of two files or directories the other's name, in one step. It fails with EINVAL where
+// the back end or the I/O node cannot do that.
+func (c *Client) Exchange(ctx context.Context, one, other string) error {
+	return linkError("exchange", one, other, c.onEntry(ctx, one, syscall.EBUSY, func(a zoidfs.Name) error {
+		b, err := paths.Place(ctx, c.stack(), other, syscall.EBUSY)
+		if err != nil {
+			return err
+		}
+		return zoidfs.Exchange(ctx, c.stack().FS(), a, b)
+	}))
+}
+
 // Link makes newname a hard link to oldname.
 func (c *Client) Link(ctx context.Context, oldname, newname string) error {
 	return linkError("link", oldname, newname, c.onEntry(ctx, newname, syscall.EEXIST, func(at zoidfs.Name) error {

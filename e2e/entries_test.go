@@ -30,6 +30,15 @@ with multiprocessing.Manager() as manager:
     print(list(shared), manager.address.startswith(os.getcwd()))'`, "[1, 2] True")
 	},
 
+	"Exchange": func(t *testing.T, dir string) {
+		shell(t, dir, "mkdir a; echo inner >a/f")
+		f := openFile(t, dir+"/b", os.O_CREATE|os.O_WRONLY)
+		testbed.Must(f.WriteString("before "))
+		testbed.OK(t, unix.Renameat2(unix.AT_FDCWD, dir+"/a", unix.AT_FDCWD, dir+"/b", unix.RENAME_EXCHANGE))
+		testbed.OK(t, errors.Join(testbed.Err(f.WriteString("after ")), f.Close()))
+		prints(t, dir, "cat a b/f", "before after inner")
+	},
+
 	"AFileWithoutAName": func(t *testing.T, dir string) {
 		kept, dropped := openFile(t, dir, os.O_RDWR|unix.O_TMPFILE), openFile(t, dir, os.O_WRONLY|unix.O_TMPFILE)
 		testbed.OK(t, errors.Join(testbed.Err(kept.WriteString("kept")), testbed.Err(dropped.WriteString("dropped"))))

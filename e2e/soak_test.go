@@ -101,6 +101,13 @@ func (s *soaker) step() (err error) {
 		return errors.Join(s.client.Mknod(ctx, name+".fifo", os.ModeNamedPipe|0o600), s.client.Remove(ctx, name+".fifo"))
 	case n < 7:
 		return s.replaceByTemp(name, testbed.Noise(s.rng.Uint64(), length))
+	case n < 9:
+		other := s.name()
+		if s.files[other] == nil {
+			return nil
+		}
+		s.files[name], s.files[other] = s.files[other], f
+		return s.client.Exchange(ctx, name, other)
 	case n < 55:
 		p := testbed.Noise(s.rng.Uint64(), length)
 		f.Store(offset, p)

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"strings"
@@ -21,6 +22,7 @@ const (
 	opRemoveXAttr
 	opCreateTemp
 	opMknod
+	opExchange
 
 	numOps // how many calls this version knows
 )
@@ -133,6 +135,16 @@ func optionalCalls() [numOps]definition {
 				return err
 			},
 		},
+		opExchange: {
+			name: "exchange", class: mustHappenOnce,
+			arguments: func(c *codec, r *request) {
+				c.name(&r.at)
+				c.name(&r.to)
+			},
+			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) error {
+				return zoidfs.Exchange(ctx, fsys, j.req.at, j.req.to)
+			},
+		},
 	}
 }
 
@@ -227,4 +239,12 @@ func (c *Client) CreateTemp(ctx context.Context, at zoidfs.Name, how zoidfs.Crea
 // Mknod implements [zoidfs.NodeMaker].
 func (c *Client) Mknod(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
 	return c.makeName(ctx, opMknod, at, how)
+}
+
+// Exchange implements [zoidfs.Exchanger].
+func (c *Client) Exchange(ctx context.Context, a, b zoidfs.Name) error {
+	if err := cmp.Or(zoidfs.CheckName(a.Name), zoidfs.CheckName(b.Name)); err != nil {
+		return err
+	}
+	return c.do(ctx, opExchange, func(k *call) { k.req.at, k.req.to = a, b }, nil)
 }

@@ -40,3 +40,34 @@ func (b *Backend) Mknod(ctx context.Context, at zoidfs.Name, how zoidfs.Create) 
 	}
 	return b.make(ctx, at, 0, func(dir int) error { return unix.Mknodat(dir, at.Name, format|creationMode(dir, how), 0) })
 }
+
+// Exchange implements [zoidfs.Exchanger].
+func (b *Backend) Exchange(ctx context.Context, one, other zoidfs.Name) error {
+	names := [...]zoidfs.Name{one, other}
+	var dirs [len(names)]*descriptor
+	for i, at := range names {
+		dir, err := b.enter(at)
+		if err != nil {
+			return err
+		}
+		defer b.release(dir)
+		dirs[i] = dir
+	}
+	return b.as(zoidfs.UserOf(ctx), func() error {
+		for i, at := range names {
+			attr, err := b.look(dirs[i], at.Name, 0)
+			if err != nil {
+				return err
+			}
+			// While it is open, calls on the file need not catch it between two names.
+			if d, err := b.acquire(attr.Handle, forPath); err == nil {
+				defer b.release(d)
+			}
+		}
+		err := mutate(ctx, func() error { return unix.Renameat2(dirs[0].fd, one.Name, dirs[1].fd, other.Name, unix.RENAME_EXCHANGE) })
+		for i, at := range names {
+			_, _ = b.look(dirs[i], at.Name, 0) // to learn where each file is now
+		}
+		return err
+	})
+}

@@ -39,3 +39,15 @@ func Mknod(ctx context.Context, fsys FS, at Name, how Create) (attr Attr, err er
 	})
 	return attr, err
 }
+
+// Exchanger is implemented by an FS that can swap two names.
+type Exchanger interface {
+	// Exchange gives each of two files the other's name, in one step. Both must exist. It fails with EINVAL if
+	// the back end cannot do that.
+	Exchange(ctx context.Context, a, b Name) error
+}
+
+// Exchange uses fsys's own method, and fails with EINVAL if it or its I/O node has none.
+func Exchange(ctx context.Context, fsys FS, a, b Name) error {
+	return optional(fsys, syscall.EINVAL, func(x Exchanger) error { return x.Exchange(ctx, a, b) })
+}

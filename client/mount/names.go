@@ -146,7 +146,7 @@ func (fs *fileSystem) remove(in *fuse.InHeader, name string, isDir bool) error {
 func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
 	var flags zoidfs.RenameFlags
 	switch in.Flags {
-	case 0:
+	case 0, unix.RENAME_EXCHANGE:
 	case unix.RENAME_NOREPLACE:
 		flags = zoidfs.NoReplace
 	default:
@@ -154,10 +154,18 @@ func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newN
 	}
 	oldDir, newDir := fs.node(in.NodeId), fs.node(in.Newdir)
 	from, to := oldDir.name(oldName), newDir.name(newName)
+	exchange := in.Flags == unix.RENAME_EXCHANGE
 	err := fs.change(&in.Caller, task{files: []zoidfs.Handle{from.Dir, to.Dir}, do: func(ctx context.Context) error {
+		if exchange {
+			return zoidfs.Exchange(ctx, fs.fs, from, to)
+		}
 		return fs.accept(func() error { return fs.stack.Rename(ctx, from, to, flags) })
 	}})
-	if err == nil {
+	switch {
+	case err == nil && exchange: // the next lookups note where the directories are
+		fs.vacate(from)
+		fs.vacate(to)
+	case err == nil:
 		fs.moved(from, to)
 	}
 	return fs.status("rename", in.NodeId, fs.trackIfStale(err, oldDir, newDir))

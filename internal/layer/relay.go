@@ -20,6 +20,7 @@ type Full interface {
 	zoidfs.XAttrer
 	zoidfs.TempCreator
 	zoidfs.NodeMaker
+	zoidfs.Exchanger
 }
 
 // A Relay is embedded in a layer, and gives it the optional calls. It hands each to a function of the
@@ -130,4 +131,20 @@ func (r Relay) CreateTemp(ctx context.Context, at zoidfs.Name, how zoidfs.Create
 // Mknod implements [zoidfs.NodeMaker].
 func (r Relay) Mknod(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
 	return r.makeName(ctx, at, how.Mode&syscall.S_IFMT, how, zoidfs.Mknod)
+}
+
+// Exchange implements [zoidfs.Exchanger].
+func (r Relay) Exchange(ctx context.Context, a, b zoidfs.Name) error {
+	return r(ctx, Call{
+		Names: []*zoidfs.Name{&a, &b},
+		Make:  func(ctx context.Context, below zoidfs.FS) error { return zoidfs.Exchange(ctx, below, a, b) },
+		NamesShow: func(before, now []*zoidfs.Attr) error {
+			for i, was := range before {
+				if is := now[1-i]; was == nil || is == nil || was.Handle != is.Handle {
+					return zoidfs.ErrUnknownOutcome
+				}
+			}
+			return nil
+		},
+	})
 }

@@ -15,6 +15,20 @@ var entryTests = []test{
 		s.fails("a name that is taken", syscall.EEXIST)(zoidfs.CreateTemp(s.ctx, s.fs, top("t"), zoidfs.Create{Mode: 0o600}))
 	}},
 
+	{"exchanged files keep their handles and their writes", func(s *suite) {
+		if _, ok := s.fs.(zoidfs.Exchanger); !ok {
+			s.Skip("it exchanges no names")
+		}
+		file, dir := s.create(top("a")), s.mkdir(top("b"))
+		inner := s.create(zoidfs.Name{Dir: dir, Name: "f"})
+		s.write(file, 0, noise(10))
+		s.write(inner, 0, noise(20))
+		s.ok(zoidfs.Exchange(s.ctx, s.fs, top("a"), top("b")))
+		s.holds(file, "b", noise(10))
+		s.holds(inner, "a/f", noise(20))
+		s.fails("a missing name", syscall.ENOENT)(zoidfs.Exchange(s.ctx, s.fs, top("a"), top("c")))
+	}},
+
 	{"FIFOs and sockets are made, and devices are not", func(s *suite) {
 		if _, ok := s.fs.(zoidfs.NodeMaker); !ok {
 			s.Skip("it makes no such files")

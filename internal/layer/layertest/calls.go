@@ -39,6 +39,7 @@ var Calls = []Call{
 	{"RemoveXAttr", ChangesMetadata, CheckedBelow},
 	{"CreateTemp", ChangesMetadata, CheckedBelow},
 	{"Mknod", ChangesMetadata, CheckedBelow},
+	{"Exchange", ChangesMetadata, CheckedBelow},
 }
 
 // The methods below implement [layer.Full]. Each reports the call and its handles, and returns handles
@@ -162,4 +163,8 @@ func (s *Spy) CreateTemp(_ context.Context, at zoidfs.Name, _ zoidfs.Create) (zo
 
 func (s *Spy) Mknod(_ context.Context, at zoidfs.Name, _ zoidfs.Create) (zoidfs.Attr, error) {
 	return attrOf(newFile), s.see("Mknod", at.Dir)
+}
+
+func (s *Spy) Exchange(_ context.Context, a, b zoidfs.Name) error {
+	return s.see("Exchange", a.Dir, b.Dir)
 }
