@@ -153,6 +153,14 @@ func (n *Node) Drain(ctx context.Context) error {
 	return nil // the clients have all that is not stored
 }
 
+// Refresh forgets what the node has kept for static clients, so that their next calls show the back end as it
+// is now.
+func (n *Node) Refresh() {
+	if l := n.layers.Load(); l != nil { // new layers start empty
+		l.top.Refresh()
+	}
+}
+
 // Shutdown drains and stops.
 func (n *Node) Shutdown(ctx context.Context) error {
 	n.stopSupervising()

@@ -11,14 +11,19 @@ import (
 	"github.com/iofwd/iofwd/internal/access"
 	"github.com/iofwd/iofwd/internal/fskind"
 	"github.com/iofwd/iofwd/internal/layer"
+	"github.com/iofwd/iofwd/internal/shield"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
+// staticMemory bounds what a node keeps for static clients, apart from their blocks.
+const staticMemory = 64 << 20
+
 // layers is all that lies below the server. It lasts as long as the root leads to one directory.
 type layers struct {
-	top     zoidfs.FS
+	top     *shield.Static
+	sharing *shield.Sharing
 	cache   *ioncache.Cache // nil for none
 	backend *pvfs.Backend
 	stripe  int64
@@ -73,13 +78,17 @@ func (n *Node) openLayers() (_ *layers, err error) {
 		}
 		fsys = l.cache
 	}
+	// Above the cache, opens that share an answer also share one revalidation of its blocks. Below the
+	// guard, its checks are shared too.
+	l.sharing = shield.NewSharing(fsys)
+	fsys = l.sharing
 	if cfg.Backend.Impersonate {
 		fsys = access.NewGuard(fsys)
 	}
 	if cfg.ReadOnly {
 		fsys = access.ReadOnly(fsys)
 	}
-	l.top = fsys
+	l.top = shield.NewStatic(fsys, staticMemory)
 	return l, nil
 }
 

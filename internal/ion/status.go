@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/shield"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -26,6 +27,10 @@ type Status struct {
 	Server  forward.ServerStats `json:"server"`
 	Cache   *ioncache.Stats     `json:"cache"` // null for plain forwarding
 	Backend BackendStats        `json:"backend"`
+
+	// SharedCalls counts the calls that got the answer to an equal one, and so did not reach the back end.
+	SharedCalls uint64             `json:"shared_calls"`
+	Static      shield.StaticStats `json:"static"`
 
 	// Clients has up to 64, beginning with those that have moved data most lately.
 	Clients []ClientStatus `json:"clients"`
@@ -46,7 +51,8 @@ func (n *Node) Status() Status {
 	}
 	var dirty map[*zoidfs.Lease]int64
 	if l := n.layers.Load(); l != nil {
-		if s.Stripe = l.stripe; l.cache != nil {
+		s.Stripe, s.SharedCalls, s.Static = l.stripe, l.sharing.Shared(), l.top.Stats()
+		if l.cache != nil {
 			s.Cache, dirty = new(l.cache.Stats()), l.cache.DirtyByLease()
 		}
 	}

@@ -68,7 +68,8 @@ func (s *Spy) Readlink(_ context.Context, h zoidfs.Handle) (string, error) {
 }
 
 func (s *Spy) Read(_ context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
-	return req.Extents[0].Length, s.see("Read", h)
+	n, _ := req.Size()
+	return n, s.see("Read", h)
 }
 
 func (s *Spy) Write(_ context.Context, h zoidfs.Handle, _ *zoidfs.IO) (zoidfs.Receipt, error) {
