@@ -51,8 +51,11 @@ stage:
 clean:
 	rm -rf $(DIST)
 
-# "make compare" measures beside sshfs, MooseFS and GlusterFS. It needs root; see docs/performance.md.
+# "make compare" measures iofwd beside other file systems, and in front of them. It needs root.
+# docs/performance.md describes ONLY, ROWS, SYSTEMS, OTHER and FLAGS.
 RUNS ?= 5
+ONLY ?= $(if $(ROWS)$(SYSTEMS)$(OTHER)$(FLAGS),mount)
 .PHONY: compare
 compare:
-	cd e2e && go test -timeout 2h -run 'TestCompare/$(ONLY)' -compare $(RUNS)
+	cd e2e && E2E_ROWS='$(ROWS)' E2E_SYSTEMS='$(SYSTEMS)' E2E_OTHER='$(abspath $(OTHER))' E2E_FLAGS='$(FLAGS)' \
+		go test -timeout 0 -run 'TestCompare/$(ONLY)' -compare $(RUNS)

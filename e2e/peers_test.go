@@ -1,8 +1,8 @@
 package e2e
 
 import (
+	"os"
 	"slices"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -40,14 +40,42 @@ func mooseFS(t *testing.T, dir string) []string {
 	return []string{"mfsmount", "-f", "-H", serverAddress}
 }
 
-func glusterFS(t *testing.T, dir string, cachesOff ...string) []string {
+// glusterFS starts a server with one volume. The volume and its client have their defaults, or else
+// what docs/backends.md asks for behind iofwd.
+func glusterFS(t *testing.T, dir string, forIofwd bool) []string {
 	shell(t, dir, `ip addr replace `+serverAddress+` dev lo; for own in /run /var/lib /var/log; do mount -t tmpfs none $own; done; mkdir /var/log/glusterfs`)
 	start(t, command(t, "glusterd", "--no-daemon"))
 	testbed.Eventually(t, "glusterd answers", func() bool { return command(t, "gluster", "volume", "list").Run() == nil })
-	shell(t, dir, `gluster --mode=script volume create v `+serverAddress+`:$PWD/brick force
-		for cache in `+strings.Join(cachesOff, " ")+`; do gluster volume set v performance.$cache off; done
-		gluster volume start v`)
-	return []string{"glusterfs", "--no-daemon", "--volfile-server", serverAddress, "--volfile-id", "v"}
+	return glusterVolume(t, dir, "first", forIofwd)
+}
+
+// glusterVolume adds a volume to the server that is running.
+func glusterVolume(t *testing.T, dir, name string, forIofwd bool) []string {
+	client := []string{"glusterfs", "--no-daemon", "--volfile-server", serverAddress, "--volfile-id", name}
+	run(t, "gluster", "--mode=script", "volume", "create", name, serverAddress+":"+dir+"/"+name, "force")
+	if forIofwd {
+		run(t, "gluster", "volume", "set", name, "performance.quick-read", "off", "performance.stat-prefetch", "off", "performance.open-behind", "off")
+		client = append(client, "--entry-timeout=0")
+	}
+	run(t, "gluster", "volume", "start", name)
+	return client
+}
+
+// orangeFSVariable names the directory in which OrangeFS is installed, with its FUSE client. No package has it.
+const orangeFSVariable = "E2E_ORANGEFS"
+
+// The two ways to mount OrangeFS. The first leaves its caches on, and docs/backends.md asks for the second behind iofwd.
+const orangePlain, orangeForIofwd = "-ofs_spec=tcp://localhost:3334/orangefs", "-ouse_ino"
+
+// orangeFS leaves it to the caller to add one of those options.
+func orangeFS(t *testing.T, dir string) []string {
+	prefix := os.Getenv(orangeFSVariable)
+	shell(t, dir, `hostname localhost; `+prefix+`/bin/pvfs2-genconfig --quiet --protocol tcp --ioservers localhost --metaservers localhost \
+		--storage $PWD/data --metadata $PWD/meta --logfile $PWD/log --fsname orangefs conf
+		echo "tcp://localhost:3334/orangefs /orangefs pvfs2 defaults 0 0" >tab
+		`+prefix+`/sbin/pvfs2-server conf -f`)
+	start(t, command(t, prefix+"/sbin/pvfs2-server", dir+"/conf", "-d")).await("Server ready")
+	return []string{"env", "PVFS2TAB_FILE=" + dir + "/tab", prefix + "/bin/pvfs2fuse", "-f"}
 }
 
 // sshFS is without ssh, and so without encryption.

@@ -301,7 +301,7 @@ func TestSharingOnGlusterFS(t *testing.T) {
 	testbed.Lengthy(t)
 	need(t, "glusterd", "gluster", "glusterfs")
 	if withFUSE(t) {
-		client := append(glusterFS(t, t.TempDir(), "quick-read", "stat-prefetch", "open-behind"), "--entry-timeout=0")
+		client := glusterFS(t, t.TempDir(), true)
 		testSharing(t, mountPeer(t, client).dir, mountPeer(t, client).dir, true)
 	}
 }

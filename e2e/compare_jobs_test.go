@@ -1,0 +1,179 @@
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/iofwd/iofwd/internal/testbed"
+)
+
+// The jobs that "make compare" runs. Each is the same command on every system.
+
+// A job is one run of a program, which gives a figure for each of its rows.
+type job struct {
+	rows     []*measure
+	needs    []string  // programs
+	variable string    // it runs only if this is set
+	after    string    // the row whose files it works on; it then begins with empty caches
+	mounts   mountKind // the special mounts that run it too
+	onTmpfs  bool      // it is too large for the peers, so it runs only on tmpfs, with and without iofwd
+	run      func(site) []float64
+}
+
+// A measure is a row of the tables.
+type measure struct {
+	id, title string
+	seconds   bool // the figure is a time, and otherwise a rate
+	shared    bool // two processes write one file, on which sshfs often collapses
+	targets
+}
+
+// targets are the least ratios of speeds that are wanted, or 0 for none.
+type targets struct {
+	peers       float64 // iofwd on tmpfs to the best peer
+	tmpfs       float64 // iofwd on tmpfs to tmpfs
+	cachedPeers float64 // the first, with --attr-cache
+	cachedMoose float64 // iofwd with --attr-cache in front of MooseFS to MooseFS
+	static      float64 // iofwd with --static on tmpfs to tmpfs
+}
+
+// A site is where a job runs.
+type site struct {
+	t       *testing.T
+	dir     string
+	iofwd   *version // the programs that have mounted dir, or nil
+	library *pythonLibrary
+}
+
+// jobs are in the order in which they run.
+var jobs = slices.Concat(fioJobs, mpiJobs, everydayJobs)
+
+var fioJobs = []*job{
+	fio("fio-1m-write", "1 MiB writes, a file each, MiB/s", 1.5, "", "name=seq rw=write bs=1m size=256m"),
+	fio("fio-1m-read", "1 MiB reads of them", 1.5, "fio-1m-write", "name=seq rw=read bs=1m size=256m"),
+	fio("fio-47k-write", "47,008 B interleaved writes, one file", 2.5, "", "name=x filename=odd rw=write:47008 bs=47008 offset_increment=47008 size=188032000 io_size=94016000"),
+	fio("fio-47k-read", "47,008 B strided reads of it", 1, "fio-47k-write", "name=x filename=odd rw=read:47008 bs=47008 offset_increment=47008 size=187984992 io_size=94016000"),
+	fio("fio-4k-read", "4 KiB random reads of it", 1, "fio-47k-write", "name=x filename=odd rw=randread bs=4k size=179m io_size=16m"),
+	fio("fio-1k-write", "1 KiB interleaved writes, one file", 1.5, "", "name=x filename=small rw=write:1k bs=1k offset_increment=1k size=16m io_size=8m"),
+	fio("fio-1k-read", "1 KiB strided reads of it", 1, "fio-1k-write", "name=x filename=small rw=read:1k bs=1k offset_increment=1k size=16383k io_size=8m"),
+	fio("fio-create", "creates a second", 1, "", "name=many ioengine=filecreate rw=write nrfiles=1000 filesize=4k openfiles=1 end_fsync=0"),
+	fio("fio-stat", "stats a second", 1, "fio-create", "name=many ioengine=filestat rw=read nrfiles=1000 filesize=4k openfiles=1"),
+	fio("fio-remove", "removes a second", 1, "fio-create", "name=many ioengine=filedelete rw=read nrfiles=1000 filesize=4k openfiles=1"),
+}
+
+// fio returns a job of two fio processes.
+func fio(id, title string, target float64, after, options string) *job {
+	row := &measure{id: id, title: title, shared: strings.Contains(options, "rw=write:"), targets: targets{peers: target}}
+	return &job{rows: []*measure{row}, needs: []string{"fio"}, after: after, run: func(s site) []float64 {
+		args := []string{"fio", "--output-format=json", "--directory=" + s.dir, "--numjobs=2", "--group_reporting", "--fallocate=none", "--end_fsync=1", "--create_on_open=1"}
+		for _, option := range strings.Fields(options) {
+			args = append(args, "--"+option)
+		}
+		type direction struct {
+			Bytes   float64 `json:"io_bytes"`
+			Runtime float64 `json:"runtime"` // milliseconds, the fsync included
+		}
+		var report struct {
+			Jobs []struct{ Read, Write direction }
+		}
+		_, text, _ := strings.Cut(run(s.t, args...), "{") // it may begin with notes
+		testbed.OK(s.t, json.Unmarshal([]byte("{"+text), &report))
+		both := report.Jobs[0]
+		unit := float64(1 << 20)
+		if strings.Contains(options, "ioengine=file") {
+			unit = 4096 // which stands for a file
+		}
+		return []float64{(both.Read.Bytes + both.Write.Bytes) / unit / max(both.Read.Runtime+both.Write.Runtime, 1) * 1000}
+	}}
+}
+
+// iorVariable names the directory in which IOR and mdtest are installed, built with MPICH. No package has them.
+const iorVariable = "E2E_IOR"
+
+const (
+	throughFUSE = false
+	underRun    = true // on an iofwd mount, the ranks run under cnclient run
+)
+
+var mpiJobs = []*job{
+	records(measure{id: "mpi-16m", title: "MPI-IO, 16 MiB in 1 KiB records, `run`, MiB/s", targets: targets{peers: 20}}, 16, false),
+	records(measure{id: "mpi-128m", title: "MPI-IO, 128 MiB in 1 KiB records, `run`, MiB/s", targets: targets{tmpfs: 0.5}}, 128, true),
+	ior("ior-1m", "IOR, 1 MiB, a file each, MiB/s", 1<<20, 256, throughFUSE, "-F"),
+	ior("ior-47k", "IOR, 47,008 B, one file", 47_008, 2000, throughFUSE),
+	ior("ior-1k", "IOR, 1 KiB, one file", 1<<10, 8192, throughFUSE),
+	ior("ior-mpiio", "IOR, 1 KiB, MPI-IO", 1<<10, 8192, throughFUSE, "-a", "MPIIO"),
+	ior("ior-run", "IOR, 1 KiB, MPI-IO, `run`", 1<<10, 8192, underRun, "-a", "MPIIO"),
+	{
+		rows: []*measure{
+			{id: "mdtest-create", title: "mdtest, creates a second", targets: targets{cachedPeers: 1, cachedMoose: 1 / 1.25}},
+			{id: "mdtest-stat", title: "mdtest, stats a second", targets: targets{cachedPeers: 0.8, cachedMoose: 1 / 1.25}},
+			{id: "mdtest-remove", title: "mdtest, removes a second", targets: targets{cachedPeers: 1, cachedMoose: 1 / 1.25}},
+		},
+		needs: []string{"mpirun.mpich"}, variable: iorVariable, mounts: attrCacheMount, run: mdtest,
+	},
+}
+
+// twoRanks runs an MPI program and returns its output. Under cnclient run, it checks that the agent saw the bytes.
+func (s site) twoRanks(viaAgent bool, bytes int, line ...string) string {
+	if !viaAgent || s.iofwd == nil {
+		return run(s.t, mpich.launch(2, line)...)
+	}
+	written := func() int {
+		_, n, _ := counted(run(s.t, s.iofwd.line("cnclient", "status")...))
+		return n
+	}
+	before := written()
+	out := run(s.t, mpich.launch(2, append(s.iofwd.line("cnclient", "run", "--"), line...))...)
+	if got := written() - before; got != bytes {
+		s.t.Fatalf("the agent saw %d of %d bytes", got, bytes)
+	}
+	return out
+}
+
+// records returns a job in which two ranks write alternate records of 1 KiB, timed from open to close.
+func records(row measure, mib int, onTmpfs bool) *job {
+	row.shared = true
+	return &job{rows: []*measure{&row}, needs: []string{"mpirun.mpich", "mpicc.mpich"}, onTmpfs: onTmpfs, run: func(s site) []float64 {
+		s.t.Setenv("RECORDS", fmt.Sprint(mib<<10))
+		out := s.twoRanks(underRun, mib<<20, mpich.compile(s.t, "checks.c"), "speed", s.dir+"/"+row.id)
+		return []float64{float64(mib) / number(s.t, out, `(?m)^([\d.]+)$`)}
+	}}
+}
+
+// ior returns a job in which each of two ranks writes so many records and syncs, timed from open to close.
+func ior(id, title string, record, count int, viaAgent bool, options ...string) *job {
+	row := &measure{id: id, title: title, shared: !slices.Contains(options, "-F")}
+	return &job{rows: []*measure{row}, needs: []string{"mpirun.mpich"}, variable: iorVariable, run: func(s site) []float64 {
+		size := fmt.Sprint(record)
+		line := []string{os.Getenv(iorVariable) + "/bin/ior", "-w", "-e", "-t", size, "-b", size, "-s", fmt.Sprint(count), "-o", s.dir + "/" + id}
+		return []float64{number(s.t, s.twoRanks(viaAgent, 2*record*count, append(line, options...)...), `(?m)^write +([\d.]+)`)}
+	}}
+}
+
+// mdtest has each of two ranks create, stat and remove 2,000 empty files in one directory.
+func mdtest(s site) (rates []float64) {
+	out := s.twoRanks(throughFUSE, 0, os.Getenv(iorVariable)+"/bin/mdtest", "-F", "-C", "-T", "-r", "-n", "2000", "-d", s.dir+"/mdtest")
+	if strings.Contains(out, "WARNING") { // it only warns of a call that has failed
+		s.t.Fatal(out)
+	}
+	for _, phase := range []string{"creation", "stat", "removal"} {
+		rates = append(rates, number(s.t, out, `File `+phase+`[ :]+([\d.]+)`))
+	}
+	return rates
+}
+
+// number returns the figure that a pattern's group finds in a program's output.
+func number(t *testing.T, out, pattern string) float64 {
+	t.Helper()
+	match := regexp.MustCompile(pattern).FindStringSubmatch(out)
+	if match == nil {
+		t.Fatalf("nothing matches %s in:\n%s", pattern, out)
+	}
+	return testbed.Must(strconv.ParseFloat(match[1], 64))
+}
