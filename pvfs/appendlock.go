@@ -128,6 +128,14 @@ func (b *Backend) takeTurn(ctx context.Context, name string) (_ context.Context,
 	}, nil
 }
 
+// withinTurn returns ctx, limited to the turn that lockForAppend has returned as locked, if it took one.
+func withinTurn(ctx, locked context.Context) context.Context {
+	if t, ok := locked.(turn); ok {
+		return turn{ctx, t.ends}
+	}
+	return ctx
+}
+
 // A turn is a context that reads the clock, so that it is right at once in a process that has been frozen.
 type turn struct {
 	context.Context

@@ -37,8 +37,8 @@ func (b *Backend) stat(ctx context.Context, h zoidfs.Handle, check zoidfs.Check)
 		}
 	}
 	attr, err := b.attr(d, flags)
-	if err == nil && attr.IsDir() { // for other files the kernel checks permissions just after a lookup
-		noteNoACL(ctx, d.fd, "", &attr)
+	if err == nil && attr.IsDir() && needsACL(ctx, &attr) { // for other files the kernel checks permissions just after a lookup
+		attr.NoACL = b.hasNoACL(d.fd, d.onRootFS)
 	}
 	return attr, err
 }

@@ -14,10 +14,7 @@ import (
 
 // isLocal reports whether d is on a file system that only this kernel writes,
 // which needs no refreshing and keeps O_APPEND atomic by itself.
-func (b *Backend) isLocal(d *descriptor) bool {
-	var st unix.Statx_t
-	return b.kind.Local && statx(d.fd, unix.AT_STATX_DONT_SYNC, &st) == nil && deviceOf(&st) == b.rootDev
-}
+func (b *Backend) isLocal(d *descriptor) bool { return b.kind.Local && d.onRootFS }
 
 // forReading says how data is read. On FUSE the kernel's pages can outlast an open,
 // and show zeros at the end of a file that is growing, so reads pass them by.
@@ -79,7 +76,7 @@ func (b *Backend) refresh(h zoidfs.Handle) error {
 		return unix.ESTALE
 	}
 	if err == nil {
-		b.release(b.adopt(&descriptor{descriptorKey: descriptorKey{h, b.forReading()}, fd: fd, format: d.format}))
+		b.release(b.adopt(d.reopened(b.forReading(), fd)))
 	}
 	return nil
 }

@@ -44,8 +44,9 @@ type descriptorKey struct {
 
 type descriptor struct {
 	descriptorKey
-	fd     int
-	format uint32 // the S_IFMT bits
+	fd       int
+	format   uint32 // the S_IFMT bits
+	onRootFS bool   // it is not on a file system that is mounted inside the export
 
 	opener     uint32 // as whom it was opened for writing; see openerOf
 	fromCreate bool   // it is forWrite, but open for reading too
@@ -57,11 +58,9 @@ type descriptor struct {
 	othersMu sync.Mutex
 	others   []parkedFD
 
-	batch batch // of a forWrite descriptor
-
-	// appending holds a token during an append, since the file system's lock
-	// does not tell this node's appenders apart.
-	appending chan struct{}
+	// Of a forWrite descriptor.
+	batch   batch
+	appends appendQueue
 
 	// mu orders syncs, since the kernel reports a failure to only one, and
 	// guards a directory's offset.
@@ -71,11 +70,17 @@ type descriptor struct {
 	refs     int
 	idleFrom time.Time
 	idle     dlist.Node[descriptor]
-	evicted  bool // out of the cache: the last release closes it
+	nextSync *sharedSync // which callers wait for, and which has not begun
+	evicted  bool        // out of the cache: the last release closes it
 
 	// Of a forWrite descriptor: the number of the latest write, and the number
 	// up to which all are synced or failed. It stays cached until they are.
 	written, stable uint64
+}
+
+// reopened returns the descriptor for fd, which is open on d's file for another purpose.
+func (d *descriptor) reopened(p purpose, fd int) *descriptor {
+	return &descriptor{descriptorKey: descriptorKey{d.handle, p}, fd: fd, format: d.format, onRootFS: d.onRootFS}
 }
 
 func (d *descriptor) unsynced() bool { return d.written > d.stable }
@@ -142,7 +147,9 @@ func (b *Backend) acquireFor(writer *zoidfs.User, h zoidfs.Handle, p purpose) (*
 	if err != nil {
 		return nil, err
 	}
-	return b.adopt(&descriptor{descriptorKey: descriptorKey{h, p}, fd: fd, format: at.format, opener: uidOf(opener)}), nil
+	d := at.reopened(p, fd)
+	d.opener = uidOf(opener)
+	return b.adopt(d), nil
 }
 
 // hasStrayed reports whether d has come to stand for another file, or for none. That happens where a
@@ -232,15 +239,18 @@ func (b *Backend) resolveAt(at zoidfs.Name, h zoidfs.Handle) (*descriptor, error
 	if err != nil {
 		return nil, err
 	}
-	attr, err := b.identify(fd, "", 0)
-	if err == nil && attr.Handle != h {
+	var st unix.Statx_t
+	found, err := b.handleOf(fd, 0, &st)
+	if err == nil && b.lastingHandle(found) != h {
 		err = unix.ESTALE
 	}
 	if err != nil {
 		closeFD(fd)
 		return nil, err
 	}
-	return b.adopt(&descriptor{descriptorKey: descriptorKey{h, forPath}, fd: fd, format: attr.Mode & unix.S_IFMT}), nil
+	return b.adopt(&descriptor{
+		descriptorKey: descriptorKey{h, forPath}, fd: fd, format: uint32(st.Mode) & unix.S_IFMT, onRootFS: deviceOf(&st) == b.rootDev,
+	}), nil
 }
 
 // adopt takes a descriptor that has just been opened into the cache, unless another caller was
@@ -252,7 +262,7 @@ func (b *Backend) adopt(fresh *descriptor) *descriptor {
 		d = fresh
 		d.opened, d.stable, d.idle.Value = time.Now(), b.ledger.Last(), d
 		if d.purpose == forWrite {
-			d.appending = make(chan struct{}, 1)
+			d.appends.leading = make(chan struct{}, 1)
 		}
 		b.fds.open[d.descriptorKey] = d
 		if !b.kind.Local {
@@ -305,7 +315,7 @@ func (b *Backend) unhold(d *descriptor) bool {
 	return d.refs == 0 && d.evicted
 }
 
-// evictLocked takes d out of the cache. The caller must hold it.
+// evictLocked takes d out of the cache. The caller must hold it, and call endLoan before it lets go.
 func (b *Backend) evictLocked(d *descriptor) {
 	if d.evicted {
 		return
@@ -330,6 +340,7 @@ func (b *Backend) evict(h zoidfs.Handle, match func(*descriptor) bool) {
 		d.hold()
 		b.evictLocked(d)
 		b.mu.Unlock()
+		b.endLoan(d)
 		b.release(d)
 	}
 }
@@ -355,6 +366,7 @@ func (b *Backend) trim(surplus func(oldest *descriptor) bool) {
 			b.evictLocked(d)
 		}
 		b.mu.Unlock()
+		b.endLoan(d)
 		b.release(d)
 	}
 }
@@ -391,6 +403,7 @@ func (b *Backend) closeDescriptors() {
 		b.mu.Lock()
 		b.evictLocked(d)
 		b.mu.Unlock()
+		b.endLoan(d)
 		b.release(d)
 	}
 }

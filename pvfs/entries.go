@@ -17,7 +17,7 @@ func (b *Backend) CreateTemp(ctx context.Context, at zoidfs.Name, how zoidfs.Cre
 	}
 	defer b.release(dir)
 	return asCaller(ctx, b, func() (zoidfs.Attr, error) {
-		fd, err := openat(dir.fd, ".", unix.O_TMPFILE|unix.O_RDWR, creationMode(dir.fd, how))
+		fd, err := openat(dir.fd, ".", unix.O_TMPFILE|unix.O_RDWR, b.creationMode(dir, how))
 		if errors.Is(err, unix.EISDIR) { // a kernel that does not know the flag
 			err = unix.EOPNOTSUPP
 		}
@@ -38,7 +38,9 @@ func (b *Backend) Mknod(ctx context.Context, at zoidfs.Name, how zoidfs.Create) 
 	if format != unix.S_IFIFO && format != unix.S_IFSOCK {
 		return zoidfs.Attr{}, unix.EPERM
 	}
-	return b.make(ctx, at, 0, func(dir int) error { return unix.Mknodat(dir, at.Name, format|creationMode(dir, how), 0) })
+	return b.make(ctx, at, 0, func(dir *descriptor) error {
+		return unix.Mknodat(dir.fd, at.Name, format|b.creationMode(dir, how), 0)
+	})
 }
 
 // Exchange implements [zoidfs.Exchanger].
@@ -55,7 +57,7 @@ func (b *Backend) Exchange(ctx context.Context, one, other zoidfs.Name) error {
 	}
 	return b.as(zoidfs.UserOf(ctx), func() error {
 		for i, at := range names {
-			attr, err := b.look(dirs[i], at.Name, 0)
+			attr, err := b.look(dirs[i], at.Name, scrutiny{})
 			if err != nil {
 				return err
 			}
@@ -64,9 +66,11 @@ func (b *Backend) Exchange(ctx context.Context, one, other zoidfs.Name) error {
 				defer b.release(d)
 			}
 		}
-		err := mutate(ctx, func() error { return unix.Renameat2(dirs[0].fd, one.Name, dirs[1].fd, other.Name, unix.RENAME_EXCHANGE) })
+		err := mutate(ctx, func() error {
+			return unix.Renameat2(dirs[0].fd, one.Name, dirs[1].fd, other.Name, unix.RENAME_EXCHANGE)
+		})
 		for i, at := range names {
-			_, _ = b.look(dirs[i], at.Name, 0) // to learn where each file is now
+			_, _ = b.look(dirs[i], at.Name, scrutiny{}) // to learn where each file is now
 		}
 		return err
 	})

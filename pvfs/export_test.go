@@ -27,3 +27,26 @@ func (b *Backend) TakeAppendTurn(h zoidfs.Handle) (end func(), err error) {
 	_, end, err = b.lockForAppend(context.Background(), d)
 	return end, err
 }
+
+// WatchSyncs calls before ahead of each fsync, which fails if before does.
+func (b *Backend) WatchSyncs(before func() error) {
+	fsync := b.syncFD
+	b.syncFD = func(fd int) error { return errors.Join(before(), fsync(fd)) }
+}
+
+// WaitingAppends counts the appends to h that no leader has taken.
+func (b *Backend) WaitingAppends(h zoidfs.Handle) int {
+	d := b.cached(h, forWrite)
+	defer b.release(d)
+	d.appends.mu.Lock()
+	defer d.appends.mu.Unlock()
+	return len(d.appends.waiting)
+}
+
+// Spread calls do n times as u, with all the helpers that one call may have.
+func (b *Backend) Spread(u *zoidfs.User, n int, do func(int)) error {
+	return b.as(u, func() error {
+		b.spread(u, n, n, do)
+		return nil
+	})
+}

@@ -10,6 +10,10 @@ import (
 type hold struct {
 	count int
 	held  *descriptor
+
+	// borrowed says that held is the cached descriptor with which the file was created, and that the hold is not
+	// among its refs. Most new files are closed before that descriptor is, and so need no second one.
+	borrowed bool
 }
 
 // Hold keeps a regular file usable until release is called, even if it is removed, as far as the file system
@@ -18,9 +22,11 @@ type hold struct {
 // The file is held open for reading. A mere path would not count as open on a file server, and being open for
 // writing would keep it from running as a program.
 func (b *Backend) Hold(h zoidfs.Handle) (release func(), err error) {
-	d, err := b.acquire(h, b.forReading())
-	if err != nil {
-		return nil, err
+	d := b.stillOpenFromCreate(h)
+	if d == nil {
+		if d, err = b.acquire(h, b.forReading()); err != nil {
+			return nil, err
+		}
 	}
 	b.mu.Lock()
 	own := b.holds[h]
@@ -28,9 +34,11 @@ func (b *Backend) Hold(h zoidfs.Handle) (release func(), err error) {
 	case own != nil:
 		own.count++
 	case len(b.holds) < b.opts.MaxDescriptors/2:
-		own = &hold{1, d}
+		own = &hold{count: 1, held: d, borrowed: d.fromCreate && !d.evicted}
 		b.holds[h] = own
-		d.hold()
+		if !own.borrowed {
+			d.hold()
+		}
 	}
 	b.mu.Unlock()
 	if b.release(d); own == nil {
@@ -47,11 +55,44 @@ func (b *Backend) Hold(h zoidfs.Handle) (release func(), err error) {
 		if last {
 			delete(b.holds, h)
 		}
+		held, borrowed := own.held, own.borrowed
 		b.mu.Unlock()
-		if last {
-			b.releaseInBackground(own.held)
+		if last && !borrowed {
+			b.releaseInBackground(held)
 		}
 	}, nil
+}
+
+// endLoan gives a hold that has borrowed d a descriptor of its own, if d has left the cache. That is d itself
+// if the file can no longer be opened. The caller must have acquired d.
+func (b *Backend) endLoan(d *descriptor) {
+	if !d.fromCreate {
+		return
+	}
+	borrower := func() *hold {
+		if own := b.holds[d.handle]; d.evicted && own != nil && own.borrowed && own.held == d {
+			return own
+		}
+		return nil
+	}
+	b.mu.Lock()
+	lent := borrower() != nil
+	b.mu.Unlock()
+	if !lent {
+		return
+	}
+	successor := d
+	if fd, err := b.reopen(nil, d, b.forReading()); err == nil {
+		successor = d.reopened(b.forReading(), fd)
+		successor.refs, successor.evicted = 1, true // it never enters the cache, which may be making room
+		defer b.release(successor)
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if own := borrower(); own != nil {
+		own.held, own.borrowed = successor, false
+		successor.hold()
+	}
 }
 
 // held acquires the descriptor by which h is held, or returns nil.

@@ -35,8 +35,6 @@ type batch struct {
 	// after descriptor.mu.
 	mu sync.Mutex
 
-	probed, local bool // whether the file system is local, once that is known
-
 	open     bool
 	running  int       // writes and syncs
 	unsynced bool      // a write has run since the latest sync began
@@ -59,10 +57,7 @@ func (b *Backend) beginWrite(d *descriptor, made time.Time, end int64) bool {
 		if made.IsZero() {
 			return false
 		}
-		if !t.probed {
-			t.probed, t.local = true, b.isLocal(d)
-		}
-		if !t.local && now.Sub(made) < clockTick {
+		if !b.isLocal(d) && now.Sub(made) < clockTick {
 			return false
 		}
 		t.written = time.Time{}
@@ -84,7 +79,7 @@ func (b *Backend) endWrite(d *descriptor) {
 	defer t.mu.Unlock()
 	t.unsynced = true
 	t.leave()
-	if t.local && t.running == 0 {
+	if b.isLocal(d) && t.running == 0 {
 		b.setBack(d)
 	}
 }
@@ -93,11 +88,11 @@ func (b *Backend) endWrite(d *descriptor) {
 func (b *Backend) fsync(d *descriptor) error {
 	t := &d.batch
 	t.mu.Lock()
-	entered := t.open && !t.local && t.enter(d)
+	entered := t.open && !b.isLocal(d) && t.enter(d)
 	t.unsynced = false
 	t.mu.Unlock()
 
-	err := retry(func() error { return unix.Fsync(d.fd) })
+	err := b.syncFD(d.fd)
 	if entered {
 		t.mu.Lock()
 		defer t.mu.Unlock()

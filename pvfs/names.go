@@ -17,51 +17,6 @@ func (b *Backend) enter(at zoidfs.Name) (*descriptor, error) {
 	return b.acquire(at.Dir, forPath)
 }
 
-// look returns the attributes at a name in dir, and learns the handle.
-func (b *Backend) look(dir *descriptor, name string, flags int) (zoidfs.Attr, error) {
-	attr, err := b.identify(dir.fd, name, flags)
-	if err == nil {
-		b.checkLinkCount(dir, name, &attr)
-		b.names.Learn(zoidfs.Name{Dir: dir.handle, Name: name}, &attr)
-	}
-	return attr, err
-}
-
-func (b *Backend) lookup(ctx context.Context, from zoidfs.Handle, names []string) ([]zoidfs.Attr, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	attrs := make([]zoidfs.Attr, 0, len(names))
-	for _, name := range names {
-		dir, err := b.acquire(from, forPath)
-		if errors.Is(err, unix.ESTALE) && len(attrs) > 0 {
-			err = unix.ENOENT // it was there a moment ago
-		}
-		if err != nil {
-			return nil, err
-		}
-		b.refreshName(dir, name)
-		attr, err := b.look(dir, name, 0)
-		if err == nil && !attr.IsDir() && !b.isLocal(dir) {
-			// The file system's client may have answered from memory, about a
-			// file that another node has written or replaced.
-			attr, err = b.look(dir, name, unix.AT_STATX_FORCE_SYNC)
-		}
-		if err == nil {
-			noteNoACL(ctx, dir.fd, name, &attr)
-		}
-		b.release(dir)
-		if err != nil {
-			return nil, err
-		}
-		attrs, from = append(attrs, attr), attr.Handle
-		if attr.IsSymlink() {
-			break
-		}
-	}
-	return attrs, nil
-}
-
 func (b *Backend) create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
 	dir, err := b.enter(at)
 	if err != nil {
@@ -78,7 +33,7 @@ func (b *Backend) create(ctx context.Context, at zoidfs.Name, how zoidfs.Create)
 			return zoidfs.Attr{}, false, err
 		}
 		b.refreshName(dir, at.Name)
-		attr, err := b.look(dir, at.Name, unix.AT_STATX_FORCE_SYNC)
+		attr, err := b.look(dir, at.Name, scrutiny{fresh: true})
 		if errors.Is(err, unix.ENOENT) {
 			continue // removed since
 		}
@@ -95,7 +50,7 @@ func (b *Backend) create(ctx context.Context, at zoidfs.Name, how zoidfs.Create)
 // createNew returns a descriptor for reading and writing. Where it can, it stores the
 // token before the file has a name, so that no crash leaves the one without the other.
 func (b *Backend) createNew(ctx context.Context, dir *descriptor, name string, how zoidfs.Create) (fd int, err error) {
-	mode := creationMode(dir.fd, how)
+	mode := b.creationMode(dir, how)
 	if how.Token != 0 && b.isLocal(dir) {
 		if fd, err = openat(dir.fd, ".", unix.O_TMPFILE|unix.O_RDWR, mode); err == nil {
 			b.stamp(fd, how.Token)
@@ -130,25 +85,25 @@ func (b *Backend) created(ctx context.Context, dir *descriptor, name string, fd 
 	b.checkLinkCount(dir, name, &attr)
 	b.names.Learn(zoidfs.Name{Dir: dir.handle, Name: name}, &attr)
 	b.release(b.adopt(&descriptor{
-		descriptorKey: descriptorKey{attr.Handle, forWrite}, fd: fd, format: unix.S_IFREG,
+		descriptorKey: descriptorKey{attr.Handle, forWrite}, fd: fd, format: unix.S_IFREG, onRootFS: dir.onRootFS,
 		opener: uidOf(b.openerOf(zoidfs.UserOf(ctx), dir)), fromCreate: true,
 	}))
 	return attr, nil
 }
 
 // make runs a system call that makes a name in a directory.
-func (b *Backend) make(ctx context.Context, at zoidfs.Name, token uint32, call func(dir int) error) (zoidfs.Attr, error) {
+func (b *Backend) make(ctx context.Context, at zoidfs.Name, token uint32, call func(dir *descriptor) error) (zoidfs.Attr, error) {
 	dir, err := b.enter(at)
 	if err != nil {
 		return zoidfs.Attr{}, err
 	}
 	defer b.release(dir)
 	return asCaller(ctx, b, func() (zoidfs.Attr, error) {
-		if err := mutate(ctx, func() error { return call(dir.fd) }); err != nil {
+		if err := mutate(ctx, func() error { return call(dir) }); err != nil {
 			return zoidfs.Attr{}, err
 		}
 		if token == 0 {
-			return b.look(dir, at.Name, 0)
+			return b.look(dir, at.Name, scrutiny{})
 		}
 		fd, err := openat(dir.fd, at.Name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_DIRECTORY, 0)
 		if err != nil {
@@ -167,7 +122,7 @@ func (b *Backend) make(ctx context.Context, at zoidfs.Name, token uint32, call f
 
 // Mkdir implements [zoidfs.FS].
 func (b *Backend) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
-	return b.make(ctx, at, how.Token, func(dir int) error { return unix.Mkdirat(dir, at.Name, creationMode(dir, how)) })
+	return b.make(ctx, at, how.Token, func(dir *descriptor) error { return unix.Mkdirat(dir.fd, at.Name, b.creationMode(dir, how)) })
 }
 
 // Symlink implements [zoidfs.FS].
@@ -175,7 +130,7 @@ func (b *Backend) Symlink(ctx context.Context, at zoidfs.Name, target string) (z
 	if err := zoidfs.CheckTarget(target); err != nil {
 		return zoidfs.Attr{}, err
 	}
-	return b.make(ctx, at, 0, func(dir int) error { return unix.Symlinkat(target, dir, at.Name) })
+	return b.make(ctx, at, 0, func(dir *descriptor) error { return unix.Symlinkat(target, dir.fd, at.Name) })
 }
 
 // Link implements [zoidfs.FS].
@@ -185,7 +140,7 @@ func (b *Backend) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zo
 		return zoidfs.Attr{}, err
 	}
 	defer b.release(d)
-	return b.make(ctx, at, 0, func(dir int) error { return link(d.fd, dir, at.Name) })
+	return b.make(ctx, at, 0, func(dir *descriptor) error { return link(d.fd, dir.fd, at.Name) })
 }
 
 func (b *Backend) remove(ctx context.Context, at zoidfs.Name, isDir bool) (zoidfs.Unlinked, error) {
@@ -246,7 +201,7 @@ func (b *Backend) rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs
 		return fail(err)
 	}
 	defer b.release(toDir)
-	moved, err := b.look(fromDir, from.Name, 0)
+	moved, err := b.look(fromDir, from.Name, scrutiny{})
 	if err != nil {
 		return fail(err)
 	}

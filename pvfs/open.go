@@ -133,12 +133,12 @@ func (b *Backend) writingFD(u *zoidfs.User, d *descriptor) (int, error) {
 
 // syncOthers syncs what further users have written to d's file, since each descriptor hears of its own
 // failures only.
-func (d *descriptor) syncOthers() (err error) {
+func (b *Backend) syncOthers(d *descriptor) (err error) {
 	d.othersMu.Lock()
 	others := d.others
 	d.othersMu.Unlock()
 	for _, p := range others {
-		err = errors.Join(err, retry(func() error { return unix.Fsync(p.fd) }))
+		err = errors.Join(err, b.syncFD(p.fd))
 	}
 	return err
 }

@@ -24,6 +24,7 @@ import (
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/internal/fskind"
@@ -61,21 +62,24 @@ type Options struct {
 
 // A Backend exports a directory.
 type Backend struct {
-	opts    Options
-	self    *zoidfs.User // if it impersonates
-	root    *descriptor
-	rootDev uint64
-	rootIno uint64
-	kind    *fskind.Kind // of the root's file system
-	names   *nametab.Table
-	locks   lockTable
-	tokens  tokenTable
+	opts      Options
+	self      *zoidfs.User // if it impersonates
+	root      *descriptor
+	rootDev   uint64
+	rootIno   uint64
+	kind      *fskind.Kind // of the root's file system
+	lacksACLs bool         // the root's file system keeps no access control lists
+	names     *nametab.Table
+	locks     lockTable
+	tokens    tokenTable
 
 	issuer         localhandle.Issuer
 	aliases        *lru.Cache[zoidfs.Handle, zoidfs.Handle] // see lastingHandle
 	linksUncounted atomic.Bool                              // see checkLinkCount
 
-	turnTime time.Duration // see takeTurn
+	turnTime time.Duration       // see takeTurn
+	helpers  *semaphore.Weighted // see spread
+	syncFD   func(fd int) error  // fsync, unless a test watches it
 
 	warnOfLocks, warnOfAppends, warnOfHolds sync.Once
 
@@ -113,7 +117,7 @@ func Open(root string, opts Options) (*Backend, error) {
 	}
 	b := &Backend{
 		opts:     opts,
-		root:     &descriptor{fd: fd, format: unix.S_IFDIR},
+		root:     &descriptor{fd: fd, format: unix.S_IFDIR, onRootFS: true},
 		names:    nametab.New(opts.MaxHandles),
 		locks:    lockTable{files: map[zoidfs.Handle]*lockedFile{}},
 		tokens:   tokenTable{pending: map[zoidfs.Handle]pendingToken{}},
@@ -123,6 +127,8 @@ func Open(root string, opts Options) (*Backend, error) {
 		ledger:   ledger.New(),
 		holds:    map[zoidfs.Handle]*hold{},
 		turnTime: turnTime,
+		helpers:  semaphore.NewWeighted(int64(min(maxHelpers, opts.MaxDescriptors/maxHelpers))), // each uses a descriptor
+		syncFD:   func(fd int) error { return retry(func() error { return unix.Fsync(fd) }) },
 	}
 	_, _ = rand.Read(b.issuer[:])                                         // never fails
 	b.aliases, _ = lru.New[zoidfs.Handle, zoidfs.Handle](opts.MaxHandles) // fails only for a size below 1
@@ -152,6 +158,7 @@ func (b *Backend) probe() (err error) {
 	if b.kind, err = fskind.Of(b.root.fd); err != nil {
 		return err
 	}
+	b.lacksACLs = errors.Is(findACL(b.root.fd, zoidfs.AccessACL), unix.EOPNOTSUPP)
 	if b.opts.Stripe <= 0 {
 		b.opts.Stripe = b.kind.Stripe
 	}

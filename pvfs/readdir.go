@@ -7,13 +7,18 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/internal/bufpool"
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
+
+// entriesPerHelper is how many entries of a listing make another thread worth starting.
+const entriesPerHelper = 4
 
 func (b *Backend) readDir(ctx context.Context, h zoidfs.Handle, cookie uint64, limit int) ([]zoidfs.DirEntry, bool, error) {
 	if limit < 1 {
@@ -42,31 +47,50 @@ func (b *Backend) readDir(ctx context.Context, h zoidfs.Handle, cookie uint64, l
 	if err != nil {
 		return nil, false, err
 	}
-	entries := listed[:0]
-	for _, e := range listed {
-		if h == zoidfs.Root() && strings.HasPrefix(e.Name, turnPrefix) {
-			continue
-		}
-		attr, err := b.look(dir, e.Name, 0)
+	if end { // for as long as it is open, MooseFS answers lookups from this listing
+		b.evict(h, func(d *descriptor) bool { return d == dir })
+	}
+	if len(listed) > 0 {
+		cookie = listed[len(listed)-1].Cookie
+	}
+	if h == zoidfs.Root() {
+		listed = slices.DeleteFunc(listed, func(e zoidfs.DirEntry) bool { return strings.HasPrefix(e.Name, turnPrefix) })
+	}
+	entries := b.gather(ctx, dir, listed)
+	if len(entries) == 0 && !end { // all were removed meanwhile, and the caller needs a cookie
+		return b.readDir(ctx, h, cookie, limit)
+	}
+	return entries, end, nil
+}
+
+// gather fills in the attributes of entries, and returns those that have not been removed meanwhile.
+func (b *Backend) gather(ctx context.Context, dir *descriptor, entries []zoidfs.DirEntry) []zoidfs.DirEntry {
+	how := scrutiny{
+		fresh: rider.IsStatic(ctx),                     // these are kept until a refresh
+		acl:   func(*zoidfs.Attr) bool { return true }, // ls -l asks for the list of every file
+	}
+	helpers := 0
+	if !b.isLocal(dir) {
+		helpers = len(entries) / entriesPerHelper
+	}
+	b.spread(zoidfs.UserOf(ctx), len(entries), helpers, func(i int) {
+		e := &entries[i]
+		attr, err := b.look(dir, e.Name, how)
 		if errors.Is(err, unix.ENOENT) {
 			b.refreshName(dir, e.Name)
-			attr, err = b.look(dir, e.Name, 0)
+			attr, err = b.look(dir, e.Name, how)
 		}
 		switch {
 		case err == nil:
 			e.Attr = attr
 		case errors.Is(err, unix.ENOENT):
-			continue // removed meanwhile
+			e.Name = ""
 		default:
 			// As on any file system, the name is listed, and a stat of it tells what is wrong.
-			e.Attr.Handle = sha256.Sum256(append(h[:], e.Name...))
+			e.Attr.Handle = sha256.Sum256(slices.Concat(dir.handle[:], []byte(e.Name)))
 		}
-		entries = append(entries, e)
-	}
-	if len(entries) == 0 && !end { // all were removed meanwhile, and the caller needs a cookie
-		return b.readDir(ctx, h, listed[len(listed)-1].Cookie, limit)
-	}
-	return entries, end, nil
+	})
+	return slices.DeleteFunc(entries, func(e zoidfs.DirEntry) bool { return e.Name == "" })
 }
 
 // list returns names and cookies, and of the attributes the inode number and type.

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/zoidfs"
@@ -56,15 +58,34 @@ func (b *Backend) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span)
 	return err
 }
 
-// sync makes d's file stable, or records that its unsynced writes failed.
+// A sharedSync is one sync of a file, for all who asked for one before it began.
+type sharedSync struct {
+	once sync.Once
+	err  error
+}
+
+// sync makes d's file stable, or records that its unsynced writes failed. Callers who arrive while a sync is
+// running share the next one.
 func (b *Backend) sync(d *descriptor) error {
+	b.mu.Lock()
+	if d.nextSync == nil {
+		d.nextSync = new(sharedSync)
+	}
+	next := d.nextSync
+	b.mu.Unlock()
+	next.once.Do(func() { next.err = b.runNextSync(d) })
+	return next.err
+}
+
+func (b *Backend) runNextSync(d *descriptor) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	b.mu.Lock()
+	d.nextSync = nil
 	upTo := b.ledger.Last()
 	b.mu.Unlock()
 
-	err := errors.Join(d.syncOthers(), b.fsync(d))
+	err := errors.Join(b.syncOthers(d), b.fsync(d))
 	if err != nil {
 		err = fmt.Errorf("syncing %s on the back end: %w", b.names.Path(d.handle), err)
 	}
@@ -93,15 +114,28 @@ func (b *Backend) syncWrites(h zoidfs.Handle) {
 	}
 }
 
+// drainSyncs bounds the syncs that Drain runs at once.
+const drainSyncs = 16
+
 // Drain syncs every file that has unstable bytes. It returns the failures that
 // no writer has been told of.
 func (b *Backend) Drain(ctx context.Context) error {
+	var group errgroup.Group
+	group.SetLimit(drainSyncs)
 	for _, d := range b.holdAll() {
-		if d.purpose == forWrite && ctx.Err() == nil {
-			b.syncWrites(d.handle)
+		if d.purpose != forWrite {
+			b.release(d)
+			continue
 		}
-		b.release(d)
+		group.Go(func() error {
+			defer b.release(d)
+			if ctx.Err() == nil {
+				b.syncWrites(d.handle)
+			}
+			return nil
+		})
 	}
+	_ = group.Wait() // failures are in the ledger
 	if err := ctx.Err(); err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -21,26 +22,39 @@ import (
 // keep is an id that setresuid leaves alone.
 const keep = ^uintptr(0)
 
-// become changes this thread alone. The real and saved ids stay root's, so the user cannot signal it;
-// with the effective one it loses every capability, that of passing quotas too.
-func become(u *zoidfs.User) error {
-	var errno unix.Errno
-	for _, call := range [...][3]uintptr{
-		{sysSetresuid, keep, 0},
-		{sysSetgroups, uintptr(len(u.Groups))},
-		{sysSetresgid, keep, uintptr(u.GID)},
-		{sysSetresuid, keep, uintptr(u.UID)},
-	} {
-		if call[0] == sysSetgroups {
-			_, _, errno = unix.RawSyscall(call[0], call[1], uintptr(unsafe.Pointer(unsafe.SliceData(u.Groups))), 0)
-		} else {
-			_, _, errno = unix.RawSyscall(call[0], call[1], call[2], keep)
-		}
-		if errno != 0 {
-			return zoidfs.Errorf(unix.EPERM, "the I/O node cannot act as user %d in group %d: %v", u.UID, u.GID, errno)
-		}
+// become changes this thread alone, from root to u. The real and saved ids stay root's, so the user cannot
+// signal it; with the effective one it loses every capability, that of passing quotas too.
+func (b *Backend) become(u *zoidfs.User) error {
+	errno := setGroups(b.self, u)
+	if errno == 0 {
+		_, _, errno = unix.RawSyscall(sysSetresuid, keep, uintptr(u.UID), keep)
+	}
+	if errno != 0 {
+		return zoidfs.Errorf(unix.EPERM, "the I/O node cannot act as user %d in group %d: %v", u.UID, u.GID, errno)
 	}
 	return nil
+}
+
+// revert undoes become, or as much of it as has been done.
+func (b *Backend) revert(u *zoidfs.User) {
+	_, _, errno := unix.RawSyscall(sysSetresuid, keep, 0, keep)
+	if errno == 0 {
+		errno = setGroups(u, b.self)
+	}
+	if errno != 0 { // the thread would serve the next caller as this one
+		panic(fmt.Errorf("cannot stop acting as user %d: %w", u.UID, errno))
+	}
+}
+
+// setGroups changes this thread's groups from one user's to another's, which takes root.
+func setGroups(from, to *zoidfs.User) (errno unix.Errno) {
+	if !slices.Equal(from.Groups, to.Groups) {
+		_, _, errno = unix.RawSyscall(sysSetgroups, uintptr(len(to.Groups)), uintptr(unsafe.Pointer(unsafe.SliceData(to.Groups))), 0)
+	}
+	if errno == 0 {
+		_, _, errno = unix.RawSyscall(sysSetresgid, keep, uintptr(to.GID), keep)
+	}
+	return errno
 }
 
 func processUser() (*zoidfs.User, error) {
@@ -70,12 +84,10 @@ func (b *Backend) as(u *zoidfs.User, do func() error) error {
 	}
 	runtime.LockOSThread()
 	defer func() {
-		if err := become(b.self); err != nil {
-			panic(err) // the thread would serve the next caller as this one
-		}
+		b.revert(u)
 		runtime.UnlockOSThread()
 	}()
-	if err := become(u); err != nil {
+	if err := b.become(u); err != nil {
 		return err
 	}
 	return do()

@@ -3,7 +3,6 @@ package pvfs
 import (
 	"context"
 	"errors"
-	"os"
 	"slices"
 	"strings"
 
@@ -92,40 +91,4 @@ func (b *Backend) changeXAttr(ctx context.Context, h zoidfs.Handle, name string,
 		}
 		return mutate(ctx, func() error { return call(path) })
 	})
-}
-
-// findACL returns nil if a file has that access control list. The file is an entry of the directory fd, or
-// without a name the one that fd is open on.
-func findACL(fd int, name, list string) error {
-	get, path := unix.Getxattr, procPath(fd)
-	if name != "" {
-		get, path = unix.Lgetxattr, path+"/"+name
-	}
-	return retry(func() error {
-		_, err := get(path, list, nil)
-		return err
-	})
-}
-
-// creationMode returns the permissions with which to make a file in dir. The file system applies a
-// default access control list by itself, and then the caller's umask must not count.
-func creationMode(dir int, how zoidfs.Create) uint32 {
-	if how.Masked != 0 && findACL(dir, "", zoidfs.DefaultACL) == nil {
-		return how.Mode&0o7777 | how.Masked&0o777
-	}
-	return how.Mode & 0o7777
-}
-
-// noteNoACL sets attr.NoACL if the caller's kernel is likely to ask for the list. It does so before it lets
-// anyone but the owner use a file whose mode gives the group any right.
-// The file is found as by findACL.
-func noteNoACL(ctx context.Context, fd int, name string, attr *zoidfs.Attr) {
-	u := zoidfs.UserOf(ctx)
-	// Calls without a user may be those of a client's root, who owns few of the directories above its files.
-	isOwner := u != nil && u.UID == attr.UID || u == nil && !attr.IsDir() && int(attr.UID) == os.Geteuid()
-	if isOwner || attr.Mode&0o070 == 0 || attr.IsSymlink() {
-		return
-	}
-	err := findACL(fd, name, zoidfs.AccessACL)
-	attr.NoACL = errors.Is(err, unix.ENODATA) || errors.Is(err, unix.EOPNOTSUPP)
 }
