@@ -52,22 +52,62 @@ func writeOneFile(b *testing.B, model pvfs.Model, cacheMiB int64, sized bool) {
 	b.ReportMetric(100*float64(b.N)/b.Elapsed().Seconds(), "%servers")
 }
 
-// BenchmarkSmallWrites measures the cache's own work: the writes stay in blocks that are never due.
-func BenchmarkSmallWrites(b *testing.B) {
-	for _, writers := range []int{1, 2} {
-		b.Run(fmt.Sprintf("%d files", writers), func(b *testing.B) {
-			cache := testbed.Cache(b, testbed.Backend(b, b.TempDir(), pvfs.Options{}), plain(64))
-			var group sync.WaitGroup
+// inParallel runs a benchmark with one file and with two, each used by its own goroutine. prepare is
+// given the file, and returns the step to repeat.
+func inParallel(b *testing.B, cfg ioncache.Config, prepare func(*testing.B, *ioncache.Cache, zoidfs.Handle) (step func(i int))) {
+	for _, files := range []int{1, 2} {
+		b.Run(fmt.Sprintf("%d files", files), func(b *testing.B) {
+			cache := testbed.Cache(b, testbed.Backend(b, b.TempDir(), pvfs.Options{}), cfg)
+			var steps []func(int)
+			for n := range files {
+				steps = append(steps, prepare(b, cache, open(b, cache, fmt.Sprint(n))))
+			}
 			b.ReportAllocs()
-			for w := range writers {
-				h, req := open(b, cache, fmt.Sprint(w)), zoidfs.At(make([]byte, 1024), 0)
+			b.ResetTimer()
+			var group sync.WaitGroup
+			for _, step := range steps {
 				group.Go(func() {
-					for range b.N / writers {
-						testbed.Must(cache.Write(b.Context(), h, req))
+					for i := range b.N / files {
+						step(i)
 					}
 				})
 			}
 			group.Wait()
+			b.StopTimer()
 		})
 	}
+}
+
+// BenchmarkSmallWrites measures the cache's own work: the writes stay in blocks that are never due.
+func BenchmarkSmallWrites(b *testing.B) {
+	inParallel(b, plain(64), func(b *testing.B, cache *ioncache.Cache, h zoidfs.Handle) func(int) {
+		req := zoidfs.At(make([]byte, 1024), 0)
+		return func(int) { testbed.Must(cache.Write(b.Context(), h, req)) }
+	})
+}
+
+// BenchmarkStreamingWrites also takes blocks, writes them back and evicts them.
+func BenchmarkStreamingWrites(b *testing.B) {
+	const piece, size = 4 << 10, 16 << 20
+	inParallel(b, ioncache.DefaultConfig(size/2, 256<<10), func(b *testing.B, cache *ioncache.Cache, h zoidfs.Handle) func(int) {
+		req := zoidfs.At(make([]byte, piece), 0)
+		return func(i int) {
+			req.Extents[0].Offset = int64(i) * piece % size
+			testbed.Must(cache.Write(b.Context(), h, req))
+		}
+	})
+}
+
+// BenchmarkReadHits reads clean blocks in turn.
+func BenchmarkReadHits(b *testing.B) {
+	const piece, size = 1024, 8 * block
+	inParallel(b, full(64), func(b *testing.B, cache *ioncache.Cache, h zoidfs.Handle) func(int) {
+		testbed.Must(cache.Write(b.Context(), h, zoidfs.At(make([]byte, size), 0)))
+		testbed.OK(b, cache.Commit(b.Context(), h, zoidfs.Span{}))
+		req := zoidfs.At(make([]byte, piece), 0)
+		return func(i int) {
+			req.Extents[0].Offset = int64(i) * piece % size
+			testbed.Must(cache.Read(b.Context(), h, req))
+		}
+	})
 }
