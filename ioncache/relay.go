@@ -9,8 +9,8 @@ import (
 // relay makes an optional call, which works on the bytes below. So the cached writes of its files are
 // stored first, and what is cached of a file that it changes is void afterwards.
 func (c *Cache) relay(ctx context.Context, call layer.Call) error {
-	for _, h := range call.Handles() {
-		if err := c.settleHandle(ctx, h); err != nil {
+	if call.Source != nil && (call.Target == nil || *call.Source != *call.Target) {
+		if err := c.settleHandle(ctx, *call.Source); err != nil {
 			return err
 		}
 	}
@@ -22,6 +22,9 @@ func (c *Cache) relay(ctx context.Context, call layer.Call) error {
 		return err
 	}
 	defer k.end()
+	if err := k.settle(); err != nil {
+		return err
+	}
 	// If the answer were not waited for, the change could come after the cache has been filled again.
 	if c.finishResizes {
 		ctx = context.WithoutCancel(ctx)
