@@ -218,7 +218,8 @@ func (kp *keeper) syncDue(f *file, age time.Duration) bool {
 
 // syncIfDue starts a sync if one is called for. It leaves age to syncOverdue.
 func (kp *keeper) syncIfDue(f *file) {
-	if !f.pending.Empty() && (kp.syncDue(f, 0) || kp.overBackEnd && f.awaitsItsTime()) {
+	landing := watermark.Landing{Lag: f.lag, Writes: f.flights, Waiters: f.waiters}
+	if !f.pending.Empty() && (kp.syncDue(f, 0) || kp.overBackEnd && landing.MtimeSyncDue()) {
 		kp.startSync(f)
 	}
 }

@@ -9,10 +9,6 @@ import (
 // A file's mtime is that of its last write, however long the bytes stay here. The cache
 // shows that time until the level below has the bytes, and sends it along with them.
 
-// staleWrite is the age from which written-back bytes are synced without delay. A network
-// file system gets their time only with the sync.
-const staleWrite = 20 * time.Millisecond
-
 // times is what the cache knows of a file's mtime. modified and shown are by the clock of
 // the level below.
 type times struct {
@@ -21,7 +17,7 @@ type times struct {
 	shown    time.Time // the mtime in the latest attributes, or a truncate or append since
 	movedAt  moment    // the moment at which a write-back or a sync of one last ended
 
-	landedStale bool // the latest write-back ended staleWrite or more after the latest write
+	lag time.Duration // from the latest write to the end of the latest write-back, as it was then
 }
 
 // timeBelow returns the time of day by the clock of the level below.
@@ -71,10 +67,4 @@ func (c *Cache) correctTimes(f *file, attr *zoidfs.Attr, asked moment, revalidat
 		}
 	}
 	f.shown = attr.Mtime
-}
-
-// awaitsItsTime reports whether f's write-backs are over for now, and should be synced so
-// that the file gets the time of its last write. A caller that waits will see to that itself.
-func (f *file) awaitsItsTime() bool {
-	return f.flights == 0 && f.waiters == 0 && f.landedStale
 }

@@ -1,7 +1,5 @@
 package ioncache
 
-import "slices"
-
 // A file that is written front to back must grow front to back below, or its readers
 // there see zeros. So a block that continues the file follows the one before it: it is
 // written back after that block has landed, or behind it in the same request. A
@@ -19,12 +17,6 @@ func (b *block) leader() *block {
 		return nil
 	}
 	return before
-}
-
-// mayJoin reports whether b can be written back together with the blocks of r.
-func (r *run) mayJoin(b *block) bool {
-	leader := b.leader()
-	return leader == nil || slices.Contains(r.blocks, leader)
 }
 
 // firstInLine returns the block that must be written back first if b is to be. If that is

@@ -1,7 +1,6 @@
 package ioncache
 
 import (
-	"cmp"
 	"errors"
 	"slices"
 	"time"
@@ -43,10 +42,11 @@ func (fl *flusher) queueOverdue(now time.Time) {
 
 // A run is the blocks of one file that leave in one request, in rising order.
 type run struct {
-	file   *file
-	blocks []*block
-	req    zoidfs.IO
-	guard  guard
+	file    *file
+	indexes []int64 // of the blocks, while they are chosen
+	blocks  []*block
+	req     zoidfs.IO
+	guard   guard
 }
 
 func (fl *flusher) work() {
@@ -85,35 +85,34 @@ func (fl *flusher) gather(r *run, first, b *block, limit int) {
 		queue := next.link.List()
 		return watermark.Neighbour{Ready: queue == &fl.dirty.full || queue == &fl.dirty.urgent, Follows: next.leader() != nil}
 	})
-	r.file, r.blocks = f, r.blocks[:0]
+	r.file, r.indexes, r.blocks = f, r.indexes[:0], r.blocks[:0]
 	for index := lo; index < hi; index++ {
-		r.blocks = append(r.blocks, f.held[index])
+		r.indexes = append(r.indexes, index)
 	}
 	if fl.packScattered && b.link.List() != &fl.dirty.full {
-		r.pack(b, limit)
+		fl.pack(r, b, limit)
+	}
+	for _, index := range r.indexes {
+		r.blocks = append(r.blocks, f.held[index])
 	}
 }
 
-// packSearch bounds the blocks that pack looks at.
-const packSearch = 256
-
-// pack adds blocks of the same file that stand behind b in its queue, until r has limit
-// blocks, or as many dirty bytes as one block holds.
-func (r *run) pack(b *block, limit int) {
-	room, next := len(b.data), b
-	for _, b := range r.blocks {
-		room -= b.dirty.Bytes()
+// pack offers the policy the blocks of the same file that stand behind b in its list.
+func (fl *flusher) pack(r *run, b *block, limit int) {
+	var dirty int64
+	for _, index := range r.indexes {
+		dirty += int64(r.file.held[index].dirty.Bytes())
 	}
-	for range packSearch {
-		next = next.link.Next()
-		if next == nil || room <= 0 || len(r.blocks) >= limit {
-			break
+	r.indexes = fl.layout.Pack(r.indexes, dirty, limit, func() (watermark.Candidate, bool) {
+		b = b.link.Next()
+		for b != nil && b.file != r.file {
+			b = b.link.Next()
 		}
-		if next.file == r.file && !slices.Contains(r.blocks, next) && r.mayJoin(next) {
-			r.blocks, room = append(r.blocks, next), room-next.dirty.Bytes()
+		if b == nil {
+			return watermark.Candidate{}, false
 		}
-	}
-	slices.SortFunc(r.blocks, func(a, b *block) int { return cmp.Compare(a.index, b.index) })
+		return watermark.Candidate{Index: b.index, Dirty: int64(b.dirty.Bytes()), Follows: b.leader() != nil}, true
+	})
 }
 
 // writeBack sends a run to the level below, and records the outcome.
@@ -175,7 +174,7 @@ func (fl *flusher) writeBack(r *run) {
 func (fl *flusher) landed(r *run, receipt zoidfs.Receipt) {
 	f := r.file
 	fl.keeper.addPending(f, receipt.Span)
-	f.landedStale = time.Since(f.modified) >= staleWrite
+	f.lag = time.Since(f.modified)
 	f.pacer.Landed(len(r.blocks), fl.dirty.load())
 	fl.stats.WriteBacks++
 	for _, b := range r.blocks {

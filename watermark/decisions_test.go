@@ -133,3 +133,16 @@ func TestWhatIsEvicted(t *testing.T) {
 		}
 	}
 }
+
+func TestWhenTheMtimeCallsForASync(t *testing.T) {
+	for landing, want := range map[Landing]bool{
+		{Lag: staleWrite}:            true,
+		{Lag: staleWrite - 1}:        false,
+		{Lag: time.Hour, Writes: 1}:  false,
+		{Lag: time.Hour, Waiters: 1}: false,
+	} {
+		if got := landing.MtimeSyncDue(); got != want {
+			t.Errorf("%+v: due is %v", landing, got)
+		}
+	}
+}

@@ -1,8 +1,8 @@
 // Package watermark makes a cache's decisions about its blocks: which to write
-// back ([Gauge.Due]) and with which others ([Layout.Gather], [Pacer]), when to
-// sync ([Policy.SyncDue]), when a writer has to wait ([Policy.Stalls]), and which to
-// evict ([Policy.Evict]). It is pure policy: it does no I/O, reads no clock and
-// takes no lock, so it also runs in simulated time.
+// back ([Gauge.Due]) and with which others ([Layout.Gather], [Layout.Pack], [Pacer]),
+// when to sync ([Policy.SyncDue], [Landing.MtimeSyncDue]), when a writer has to wait
+// ([Policy.Stalls]), and which to evict ([Policy.Evict]). It is pure policy: it does
+// no I/O, reads no clock and takes no lock, so it also runs in simulated time.
 package watermark
 
 import (
