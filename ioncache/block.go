@@ -3,6 +3,7 @@ package ioncache
 import (
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/iofwd/iofwd/internal/dlist"
@@ -22,7 +23,7 @@ const (
 	maxFragmented, maxFragments = 32, 8 * maxPieces
 
 	// briefCopy is the most bytes that are copied without letting go of the
-	// cache's lock.
+	// file's lock.
 	briefCopy = 8 << 10
 )
 
@@ -33,14 +34,24 @@ const (
 type block struct {
 	data []byte
 
-	// copying is held while a caller copies bytes in or out. It is taken under core.mu, when
+	// copying is held while a caller copies bytes in or out. It is taken under file.mu, when
 	// the sets below already show the copy as done, and may be held longer. A write-back or a
 	// fetch only waits for such copies: flying and fetch.direct keep later ones off its bytes.
 	copying sync.RWMutex
 
-	file       *file
-	index      int64
-	link       dlist.Node[block] // see table.place
+	// file and index change only while the block is in no list. So they can also be read
+	// by whoever finds it in a list of the pool or in a queue of the fetcher.
+	file  *file
+	index int64
+
+	// While the block is in a list of the pool, link is guarded by pool.mu. loadedAt always is.
+	link     dlist.Node[block]
+	loadedAt allocation    // pool.allocations when it was marked unread
+	votedAt  atomic.Uint64 // pool.allocations at the last vote, or 0
+
+	// The fields below are guarded by file.mu. The lock of the pool or of the evicted block's
+	// file hands them over to the next file.
+	list       listID // see table.place
 	changed    signal
 	waiters    int
 	held       bool // it has unsettled bytes
@@ -55,6 +66,7 @@ type block struct {
 	lastWrite writeNumber // the number of the latest write
 	dirtyAt   time.Time   // of the oldest dirty byte
 	urgent    bool        // to be written back whatever the policy says
+	urgentAt  writeNumber // the cache's latest write when it joined the urgent list
 	passed    bool        // its writer has moved on, so it counts as full
 	follows   writeNumber // the number of the write that continued the file into this block, or 0
 	parked    bool        // it is due, but the block that it follows is still on its way
@@ -65,13 +77,36 @@ type block struct {
 	fetch fetch
 
 	// unread marks a block that was fetched ahead and has not been used.
-	unread   bool
-	stream   *prefetch.Stream // that asked for it, if one did
-	loadedAt allocation       // pool.allocations then
+	unread bool
+	stream *prefetch.Stream // that asked for it, if one did
 
-	served  int        // bytes read since the last vote
-	votedAt allocation // pool.allocations then, or 0
+	served int // bytes read since the last vote
 }
+
+// A listID names the list that a block is in.
+type listID uint8
+
+const (
+	// The lists of a file's dirty blocks.
+	partialList listID = iota // least recently modified first
+	fullList                  // likewise
+	urgentList                // in the order in which they became so
+	parkedList                // due, but behind a block that is on its way
+
+	// The lists of the pool.
+	cleanList // or pool.hot, where only the pool moves it
+	aheadList
+	freeList
+
+	noList
+
+	queuedLists = urgentList + 1 // the lists that write-backs start from
+	dirtyLists  = parkedList + 1
+)
+
+func (l listID) inFile() bool { return l < dirtyLists }
+
+func (l listID) inPool() bool { return dirtyLists <= l && l < noList }
 
 // A stage is the bytes of a block that are equally far on their way to storage.
 type stage struct {
@@ -141,11 +176,12 @@ func (b *block) unsent() writeNumber {
 	return min(b.dirty.first, b.flying.first)
 }
 
-// promote moves b to the end of its list, as the one most recently used.
-func (b *block) promote() {
-	if list := b.link.List(); list != nil && !b.urgent && !b.parked {
-		list.PushBack(&b.link)
+// rank orders the first blocks of the files' lists of one kind. The lowest leaves first.
+func (b *block) rank() writeNumber {
+	if b.list == urgentList {
+		return b.urgentAt
 	}
+	return b.lastWrite
 }
 
 // assert panics if b breaks its own invariants or those of its file's blockSet.
@@ -160,18 +196,6 @@ func (b *block) assert() {
 			}
 		}
 	}
-}
-
-// copyBytes runs do, which copies n bytes, under lock: the read or the write side of
-// block.copying. A long copy releases mu, so the block may have been evicted on return.
-func (c *core) copyBytes(lock sync.Locker, n int, do func()) {
-	lock.Lock()
-	if n > briefCopy {
-		c.mu.Unlock()
-		defer c.mu.Lock()
-	}
-	defer lock.Unlock()
-	do()
 }
 
 // awaitCopies returns once the copies that have begun are done.

@@ -8,6 +8,12 @@
 // are stable, and the fetcher reads. Each type states its invariants. The decisions
 // are made by the packages watermark and prefetch.
 //
+// # Locks
+//
+// Each file has a lock for its state and its blocks. What files share is atomic, or has a
+// short lock of its own. The order is stated at file.mu. A function that is given a file or
+// a block expects that file to be locked, unless it says otherwise.
+//
 // # Blocks
 //
 // A block records which of its bytes are valid and which are dirty. A partial
@@ -47,6 +53,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/iofwd/iofwd/internal/layer"
@@ -78,15 +85,16 @@ type core struct {
 	// background is the context of work that no one caller owns. It ends
 	// with Close.
 	background context.Context
-	running    sync.WaitGroup // workers, syncs and calls
+	running    sync.WaitGroup // workers and syncs
 	stop       context.CancelFunc
 
-	// mu guards the fields below, every part, and every file and block. It is taken
-	// before block.copying, and is never held across a call to the level below.
-	mu     sync.Mutex
-	closed bool
+	// closed is set first of all by Close, which then locks each file once. So whoever has
+	// locked a file and finds it unset may still add to running, or begin a call.
+	closed atomic.Bool
+
+	writes writeCounter
 	clock  clock
-	stats  Stats
+	counts counts
 }
 
 var (
@@ -105,18 +113,18 @@ func New(below zoidfs.FS, cfg Config) (*Cache, error) {
 		cfg.Logger = slog.New(slog.DiscardHandler)
 	}
 	shared := &core{below: below, cfg: cfg, settings: settingsOf(cfg), clock: clock{born: time.Now()}}
-	p, err := newPool(cfg, shared.budget, &shared.stats)
+	p, err := newPool(cfg, shared.budget, &shared.counts)
 	if err != nil {
 		return nil, err
 	}
 	c := &Cache{core: shared, pool: p}
 	c.Relay = c.relay
-	c.dirty = &dirtyQueue{pool: p, gauge: watermark.Gauge{Policy: cfg.Marks}}
-	c.table = &table{clock: &c.clock, stats: &c.stats, pool: p, dirty: c.dirty, files: map[zoidfs.Handle]*file{}}
+	c.dirty = &dirtyQueue{core: shared, pool: p, gauge: watermark.Gauge{Policy: cfg.Marks}}
+	c.table = &table{core: shared, pool: p, dirty: c.dirty}
 	c.keeper = &keeper{core: shared, pool: p, dirty: c.dirty, table: c.table, ledger: ledger.NewOf[writeNumber]()}
 	c.flusher = &flusher{core: shared, dirty: c.dirty, table: c.table, keeper: c.keeper}
 	c.fetcher = &fetcher{core: shared, pool: p, dirty: c.dirty, table: c.table, readers: newReaders()}
-	c.dirty.wake.L, c.fetcher.wake.L = &c.mu, &c.mu
+	c.dirty.wake.L, c.fetcher.wake.L = &c.dirty.mu, &c.fetcher.mu
 	c.background, c.stop = context.WithCancel(context.Background())
 	for range watermark.Writers {
 		c.running.Go(c.flusher.work)
@@ -137,22 +145,20 @@ func (c *Cache) Reserve() { c.running.Go(func() { c.pool.populate(c.background) 
 // Close ends the calls that wait here, waits for those that are in the level
 // below, and frees the memory. Unstable bytes are dropped: call Drain first.
 func (c *Cache) Close() error {
-	c.mu.Lock()
-	again := c.closed
-	c.closed = true
-	c.dirty.wake.Broadcast()
-	c.fetcher.wake.Broadcast()
-	c.mu.Unlock()
+	again := c.closed.Swap(true)
 	if again {
 		return nil
 	}
+	c.dirty.wakeAll()
+	c.fetcher.wakeAll()
 	c.stop()
+	for f := range c.table.each(&c.table.files) {
+		c.awaitCalls(f)
+	}
 	c.running.Wait()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for f := c.table.pinned.Front(); f != nil; f = c.table.pinned.Front() {
-		f.unpin()
-		f.link.Remove()
+	for f := range c.table.eachPinned() {
+		c.table.unpin(f)
+		f.unpin = func() {} // the writes to a file without a pin would count as stable
 	}
 	return c.pool.close()
 }
@@ -166,17 +172,8 @@ func (c *Cache) runTimers() {
 		case <-c.background.Done():
 			return
 		case now := <-tick.C:
-			c.mu.Lock()
 			c.flusher.queueOverdue(now)
 			c.keeper.syncOverdue(now)
-			c.mu.Unlock()
 		}
 	}
-}
-
-// unlocked runs do, which calls the level below, without mu.
-func (c *core) unlocked(do func() error) error {
-	c.mu.Unlock()
-	defer c.mu.Lock()
-	return do()
 }

@@ -2,12 +2,13 @@ package ioncache
 
 import (
 	"context"
+	"sync"
 
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// A call is one caller's use of one file. It holds the lock from begin to end, except while
-// it waits.
+// A call is one caller's use of one file. It holds the file's lock from begin to end, except
+// while it waits, calls the level below or copies many bytes.
 type call struct {
 	*Cache
 	ctx     context.Context
@@ -20,27 +21,59 @@ func (c *Cache) begin(ctx context.Context, h zoidfs.Handle, noWait bool) (call, 
 	if err := ctx.Err(); err != nil {
 		return call{}, err
 	}
-	c.mu.Lock()
-	if c.closed {
-		c.mu.Unlock()
+	f := c.table.lock(h)
+	if c.closed.Load() {
+		c.table.unlock(f)
 		return call{}, errClosed
 	}
-	c.running.Add(1)
-	f := c.table.fileOf(h)
 	f.calls++
-	c.table.placeFile(f)
 	return call{Cache: c, ctx: ctx, file: f, noWait: noWait}, nil
 }
 
 func (k *call) end() {
 	k.file.calls--
-	k.table.placeFile(k.file)
-	k.mu.Unlock()
-	k.running.Done()
+	if k.closed.Load() {
+		k.file.changed.broadcast()
+	}
+	k.table.unlock(k.file)
 }
 
-// A signal wakes all who wait for it. It costs nothing while nobody does.
+// awaitCalls returns when f has no call. The cache must have been closed.
+func (c *Cache) awaitCalls(f *file) {
+	for f.calls > 0 {
+		ended := f.changed.next()
+		c.table.unlock(f)
+		<-ended
+		f.mu.Lock()
+	}
+}
+
+// unlocked runs do without the file's lock.
+func (k *call) unlocked(do func() error) error { return k.table.unlocked(k.file, do) }
+
+// copyBytes runs do, which copies n bytes, under lock: the read or the write side of
+// block.copying. A long copy releases the file's lock, so the block may have been evicted on return.
+func (k *call) copyBytes(lock sync.Locker, n int, do func()) {
+	lock.Lock()
+	if n > briefCopy {
+		k.table.unlock(k.file)
+		defer k.file.mu.Lock()
+	}
+	defer lock.Unlock()
+	do()
+}
+
+// A signal wakes all who wait for it. It costs nothing while nobody does. It is guarded by the same
+// lock as the state that it tells of.
 type signal struct{ ch chan struct{} }
+
+// next returns a channel that the next broadcast closes.
+func (s *signal) next() <-chan struct{} {
+	if s.ch == nil {
+		s.ch = make(chan struct{})
+	}
+	return s.ch
+}
 
 func (s *signal) broadcast() {
 	if s.ch != nil {
@@ -49,52 +82,82 @@ func (s *signal) broadcast() {
 	}
 }
 
-// wait releases the lock until s is broadcast, the caller gives up or the cache closes.
-func (k *call) wait(s *signal) (err error) {
+// wait releases the file's lock until s, which that lock guards, is broadcast.
+func (k *call) wait(s *signal) error {
 	if k.noWait {
 		return zoidfs.ErrWouldBlock
 	}
-	if s.ch == nil {
-		s.ch = make(chan struct{})
-	}
-	woken := s.ch
+	woken := s.next()
+	return k.waiting(func() error { return k.receive(woken) })
+}
+
+// waiting runs do without the file's lock, and counts the call among the file's waiters meanwhile.
+func (k *call) waiting(do func() error) error {
 	if !k.reading {
 		k.file.waiters++
 		defer func() { k.file.waiters-- }()
 	}
-	k.mu.Unlock()
+	return k.unlocked(do)
+}
+
+// receive returns when woken is closed, the caller gives up or the cache closes.
+func (k *call) receive(woken <-chan struct{}) error {
 	select {
 	case <-woken:
+		return nil
 	case <-k.ctx.Done():
-		err = k.ctx.Err()
+		return k.ctx.Err()
 	case <-k.background.Done():
-		err = errClosed
+		return errClosed
 	}
-	k.mu.Lock()
-	return err
 }
 
-// waitFor waits until b changes. The block is not evicted meanwhile.
+// waitFor waits until b changes. The block is not evicted meanwhile, but on return it has been
+// freed if it is empty, and must be looked up again.
 func (k *call) waitFor(b *block) error {
-	b.waiters++
-	k.table.place(b)
-	err := k.wait(&b.changed)
-	b.waiters--
-	k.table.place(b)
-	return err
+	k.addWaiters(b, 1)
+	defer k.addWaiters(b, -1)
+	return k.wait(&b.changed)
 }
 
-// waitForRoom waits until a block may be free, and sees to it that one will be.
-func (k *call) waitForRoom() error {
+func (k *call) addWaiters(b *block, n int) {
+	b.waiters += n
+	k.table.place(b)
+}
+
+// allocate gives the file an empty block at index, which the caller must fill or place. If it returns
+// none, it has waited for one with the file unlocked, and the caller must look at the file again.
+func (k *call) allocate(index int64) (*block, error) {
+	b, busy := k.table.allocate(k.file, index, true)
+	switch {
+	case b != nil:
+		return b, nil
+	case busy != nil:
+		k.table.unlock(k.file)
+		k.table.freeOne(busy)
+		k.file.mu.Lock()
+		return nil, nil
+	}
+	return nil, k.waitForRoom(k.pool.whenSpare())
+}
+
+// waitForRoom waits for a channel of the pool, and sees to it that blocks are freed. A nil channel
+// means that there is room by now.
+func (k *call) waitForRoom(room <-chan struct{}) error {
+	if room == nil {
+		return nil
+	}
 	if k.noWait {
 		return zoidfs.ErrWouldBlock
 	}
-	k.stats.Stalls++
-	k.pool.starved++
-	defer func() { k.pool.starved-- }()
-	k.dirty.kick()
-	k.keeper.syncForRoom()
-	return k.wait(&k.pool.room)
+	k.pool.starved.Add(1)
+	defer k.pool.starved.Add(-1)
+	k.counts.stalls.Add(1)
+	return k.waiting(func() error {
+		k.dirty.kick()
+		k.keeper.syncForRoom()
+		return k.receive(room)
+	})
 }
 
 // awaitResize returns when no resize is under way.

@@ -1,6 +1,8 @@
 package ioncache
 
 import (
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/iofwd/iofwd/internal/dlist"
@@ -11,9 +13,11 @@ import (
 //
 // Invariant: no two calls of tick return the same moment.
 type clock struct {
-	born      time.Time
-	last      moment
-	questions dlist.List[question] // unanswered, oldest first
+	born time.Time
+	last atomic.Uint64 // a moment
+
+	mu        sync.Mutex           // a leaf; it guards the fields below
+	questions dlist.List[question] // open, oldest first
 
 	// The table has forgotten a file that changed at this moment, so the answer to an
 	// earlier question cannot be corrected, and must be asked for again.
@@ -22,8 +26,14 @@ type clock struct {
 
 // tick returns the present moment, which is later than all before it.
 func (c *clock) tick() moment {
-	c.last = max(c.last+1, c.momentOf(time.Now()))
-	return c.last
+	now := uint64(c.momentOf(time.Now()))
+	for {
+		last := c.last.Load()
+		next := max(last+1, now)
+		if c.last.CompareAndSwap(last, next) {
+			return moment(next)
+		}
+	}
 }
 
 func (c *clock) momentOf(t time.Time) moment { return moment(max(t.Sub(c.born), 0)) }
@@ -34,17 +44,42 @@ type question struct {
 	asked moment
 }
 
-// ask runs do without mu, and returns the moment just before. The caller must use the
-// answer before it releases mu again.
-func (c *core) ask(q *question, do func() error) (asked moment, err error) {
-	q.link.Value, q.asked = q, c.clock.tick()
-	c.clock.questions.PushBack(&q.link)
-	defer q.link.Remove()
-	return q.asked, c.unlocked(do)
+// ask opens q, just before the call below, and returns the present moment. The question must stay
+// open until the file that the answer is about has been locked.
+func (c *clock) ask(q *question) moment {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	q.link.Value, q.asked = q, c.tick()
+	c.questions.PushBack(&q.link)
+	return q.asked
+}
+
+// answered closes q.
+func (c *clock) answered(q *question) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	q.link.Remove()
 }
 
 // askedBefore reports whether a question from before m is still open.
 func (c *clock) askedBefore(m moment) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	oldest := c.questions.Front()
 	return oldest != nil && oldest.asked < m
+}
+
+// forget records that a file which changed at m is about to be forgotten.
+func (c *clock) forget(m moment) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.forgotAt = max(c.forgotAt, m)
+}
+
+// outdated reports whether a file has been forgotten that may have changed since a question was
+// asked. Call it after looking for the file that the answer is about.
+func (c *clock) outdated(asked moment) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return asked <= c.forgotAt
 }

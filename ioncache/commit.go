@@ -13,11 +13,15 @@ import (
 
 // Null implements [zoidfs.FS].
 func (c *Cache) Null(_ context.Context, files ...zoidfs.Handle) ([]zoidfs.Receipt, error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	receipts := make([]zoidfs.Receipt, len(files))
 	for i, h := range files {
-		receipts[i] = c.keeper.ledger.Receipt(h, 0, 0, c.keeper.stable(c.table.files[h]))
+		stable := c.writes.last() // before the look-up, or it could cover the first write to a new file
+		f := c.table.find(h)
+		if f != nil {
+			stable = c.keeper.stable(f)
+			c.table.unlock(f)
+		}
+		receipts[i] = c.keeper.status(h, stable)
 	}
 	return receipts, nil
 }
@@ -30,13 +34,13 @@ func (c *Cache) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span) e
 	}
 	defer k.end()
 	if mine.Empty() {
-		mine = c.keeper.ledger.Span(c.keeper.stable(k.file)+1, c.keeper.ledger.Last())
+		mine = c.keeper.ledger.Span(c.keeper.stable(k.file)+1, c.writes.last())
 	}
 	syncErr, err := k.commit()
 	if err != nil {
 		return err
 	}
-	return cmp.Or(c.keeper.ledger.Check(h, mine), syncErr)
+	return cmp.Or(c.keeper.check(h, mine), syncErr)
 }
 
 // settle commits the file's unstable writes, if it has any, before a call that must come after
@@ -52,7 +56,7 @@ func (k *call) settle() error {
 // commit returns when no write made before it is still on its way, with the
 // outcome of the last sync; or with err, if it had to stop waiting.
 func (k *call) commit() (syncErr, err error) {
-	f, target := k.file, k.keeper.ledger.Last()
+	f, target := k.file, k.writes.last()
 	for {
 		if err := k.flush(target); err != nil {
 			return nil, err
@@ -116,13 +120,11 @@ func (k *call) flush(target writeNumber) error {
 // Drain commits every file that has unstable writes. It fails if a write-back
 // fails meanwhile, or has failed and no writer has been told.
 func (c *Cache) Drain(ctx context.Context) error {
-	c.mu.Lock()
-	failures := c.stats.Failures
+	failures := c.counts.failures.Load()
 	var handles []zoidfs.Handle
-	for f := c.table.pinned.Front(); f != nil; f = f.link.Next() {
+	for f := range c.table.eachPinned() {
 		handles = append(handles, f.handle)
 	}
-	c.mu.Unlock()
 
 	var group errgroup.Group
 	group.SetLimit(4 * watermark.Writers)
@@ -132,12 +134,7 @@ func (c *Cache) Drain(ctx context.Context) error {
 	if err := group.Wait(); err != nil {
 		return err
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err := c.keeper.ledger.Untold(); err != nil || c.stats.Failures == failures {
-		return err
-	}
-	return c.keeper.failure
+	return c.keeper.untold(failures)
 }
 
 func (c *Cache) settleHandle(ctx context.Context, h zoidfs.Handle) error {

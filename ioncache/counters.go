@@ -1,5 +1,11 @@
 package ioncache
 
+import (
+	"sync/atomic"
+
+	"golang.org/x/sys/cpu"
+)
+
 // Each kind of counter has its own type, so that the compiler refuses to compare two kinds.
 type (
 	// A moment orders events in this cache. It is about the nanoseconds since the cache
@@ -24,6 +30,9 @@ type (
 	// count rather than by the time of day.
 	allocation uint64
 
+	// A claimNumber numbers the blocks that the workers have picked for a write-back, from 1.
+	claimNumber uint64
+
 	// A syncNumber numbers the syncs of one file, from 1.
 	syncNumber uint64
 
@@ -33,3 +42,15 @@ type (
 	// A failureCount counts the failed fetches of one block.
 	failureCount uint64
 )
+
+// A writeCounter numbers the writes to all files. A write takes its number and becomes dirty
+// under its file's lock. So whoever holds that lock sees all of the file's writes up to last.
+type writeCounter struct {
+	_ cpu.CacheLinePad // every write changes n, and reads the fields around it
+	n atomic.Uint64
+	_ cpu.CacheLinePad
+}
+
+func (w *writeCounter) next() writeNumber { return writeNumber(w.n.Add(1)) }
+
+func (w *writeCounter) last() writeNumber { return writeNumber(w.n.Load()) }

@@ -75,7 +75,7 @@ func (s *shares) fading() bool {
 func (t *table) fence(b *block) {
 	for i := range b.shares.list {
 		if s := &b.shares.list[i]; len(s.bytes) > 0 && s.lease.Expired() {
-			t.stats.Fenced += uint64(s.bytes.Bytes())
+			t.counts.fenced.Add(uint64(s.bytes.Bytes()))
 			b.dirty.RemoveAll(s.bytes)
 			b.shares.pieces -= len(s.bytes)
 			s.bytes.Clear()
@@ -129,10 +129,8 @@ func (g *guard) Err() error {
 
 // DirtyByLease returns how many bytes each writer has here that are not yet written back.
 func (c *Cache) DirtyByLease() map[*zoidfs.Lease]int64 {
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	dirty := map[*zoidfs.Lease]int64{}
-	for f := c.table.pinned.Front(); f != nil; f = f.link.Next() {
+	for f := range c.table.eachPinned() {
 		for _, b := range f.held {
 			for _, s := range slices.Concat(b.shares.list, b.inFlight.list) {
 				dirty[s.lease] += int64(s.bytes.Bytes())

@@ -24,10 +24,12 @@ type fetcher struct {
 	dirty *dirtyQueue
 	table *table
 
+	readers *readers
+
+	mu                   sync.Mutex        // a leaf; it guards the fields below, and every block's fetch.link
 	wake                 sync.Cond         // for the workers
-	demanded, prefetches dlist.List[block] // the queues, by block.fetch.link
+	demanded, prefetches dlist.List[block] // the queues
 	flights              int
-	readers              *readers
 }
 
 // fetch is the state of a block's read from the level below.
@@ -35,6 +37,7 @@ type fetch struct {
 	link    dlist.Node[block]
 	want    extent.Range
 	hint    zoidfs.Hint
+	queued  bool // it is in a queue, or a worker has taken it from there and is about to lock the file
 	running bool
 	direct  extent.Set // bytes that it is reading straight into the block
 
@@ -42,7 +45,7 @@ type fetch struct {
 	err      error // the latest
 }
 
-func (f *fetch) pending() bool { return f.running || f.link.List() != nil }
+func (f *fetch) pending() bool { return f.running || f.queued }
 
 // demand queues the fetch of r into b, for which none is running, before all
 // prefetches.
@@ -56,10 +59,14 @@ func (ft *fetcher) demand(b *block, r extent.Range, hint zoidfs.Hint) {
 
 func (ft *fetcher) queueFetch(queue *dlist.List[block], b *block, r extent.Range, hint zoidfs.Hint) {
 	b.fetch.want, b.fetch.hint = r, hint
-	if b.fetch.link.List() != queue {
+	ft.mu.Lock()
+	current := b.fetch.link.List()
+	if taken := b.fetch.queued && current == nil; !taken && current != queue {
 		queue.PushBack(&b.fetch.link)
 		ft.wake.Signal()
 	}
+	ft.mu.Unlock()
+	b.fetch.queued = true
 	ft.table.place(b)
 }
 
@@ -73,27 +80,62 @@ type fetchJob struct {
 
 func (ft *fetcher) work() {
 	var job fetchJob
-	ft.mu.Lock()
-	defer ft.mu.Unlock()
-	for !ft.closed {
-		b, demands := ft.demanded.Front(), 1
-		if b == nil && ft.flights < prefetch.Flights {
-			b, demands = ft.prefetches.Front(), 0
-		}
+	for {
+		b, demanded := ft.await()
 		if b == nil {
-			ft.wake.Wait()
-			continue
+			return
 		}
-		b.fetch.link.Remove()
-		ft.flights, ft.dirty.reads = ft.flights+1, ft.dirty.reads+demands
+		if demanded {
+			ft.dirty.addReads(1)
+		}
+		f := b.file
+		f.mu.Lock()
+		b.fetch.queued = false
 		if err := ft.fetchBlock(&job, b); err != nil {
 			b.fetch.failures, b.fetch.err = b.fetch.failures+1, err
 		}
-		ft.flights, ft.dirty.reads = ft.flights-1, ft.dirty.reads-demands
+		ft.finished(demanded)
 		b.changed.broadcast()
 		ft.table.place(b)
-		ft.dirty.kick()
+		ft.table.unlock(f)
 	}
+}
+
+// await takes the next block from the queues, once there is one, or returns nil when the cache has closed.
+func (ft *fetcher) await() (b *block, demanded bool) {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	for !ft.closed.Load() {
+		b = ft.demanded.Front()
+		demanded = b != nil
+		if !demanded && ft.flights < prefetch.Flights {
+			b = ft.prefetches.Front()
+		}
+		if b != nil {
+			b.fetch.link.Remove()
+			ft.flights++
+			return b, demanded
+		}
+		ft.wake.Wait()
+	}
+	return nil, false
+}
+
+// finished ends a fetch. It wakes no worker for a prefetch that may now start: the caller goes back to await.
+func (ft *fetcher) finished(demanded bool) {
+	if demanded {
+		ft.dirty.addReads(-1)
+	}
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	ft.flights--
+}
+
+// wakeAll lets the workers see that the cache has closed.
+func (ft *fetcher) wakeAll() {
+	ft.mu.Lock()
+	defer ft.mu.Unlock()
+	ft.wake.Broadcast()
 }
 
 // fetchBlock reads what b wants and does not have.
@@ -120,10 +162,10 @@ func (ft *fetcher) fetchBlock(job *fetchJob, b *block) error {
 	start := b.offset() + int64(r.Lo)
 	job.extents[0], job.data[0] = zoidfs.Extent{Offset: start, Length: int64(r.Len())}, buf
 	job.req = zoidfs.IO{Extents: job.extents[:], Data: job.data[:], Hint: b.fetch.hint}
-	ft.stats.Fetches++
+	ft.counts.fetches.Add(1)
 	b.fetch.running = true
 	var n int64
-	asked, err := ft.ask(&job.question, func() (err error) {
+	asked, err := ft.table.ask(f, &job.question, func() (err error) {
 		b.awaitCopies()
 		n, err = ft.below.Read(ft.background, f.handle, &job.req)
 		return err

@@ -1,6 +1,8 @@
 package ioncache
 
 import (
+	"sync"
+
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -8,31 +10,45 @@ import (
 
 // A file is what the cache knows of one handle.
 type file struct {
-	handle  zoidfs.Handle
-	link    dlist.Node[file] // in table.pinned or table.idle
-	changed signal
-	gone    bool // it has been removed
+	handle zoidfs.Handle
+	link   dlist.Node[file] // in table.idle; guarded by table.mu
+
+	// mu guards the fields below, and the file's blocks. Release it only with table.unlock,
+	// which tells the other parts what has changed. It is not held while the level below is
+	// waited for. The lock order is:
+	//
+	//	file.mu → block.copying → table.mu → one leaf
+	//
+	// The leaves are pool.mu, dirtyQueue.mu, keeper.mu, fetcher.mu, readers.mu and clock.mu.
+	// They and table.mu are shared by all files, so nobody waits for a file or copies bytes
+	// while holding one. Whoever holds any lock may take a file's only with TryLock.
+	mu        sync.Mutex
+	changed   signal
+	gone      bool // it has been removed
+	idle      bool // it is in table.idle
+	forgotten bool // it is no longer in the table, and must be looked up again
 
 	blockSet
 	activity
 	freshness
 	length
 	pinState
+	queueState
 	stability
 	times
 }
 
 // A blockSet is the blocks of one file, by index.
 //
-// Invariant: a block is in held if and only if it has unsettled bytes. Every parked block
-// is in held.
+// Invariants: a block is in held if and only if it has unsettled bytes. A dirty block is in
+// exactly one of the lists, unless it is flying.
 type blockSet struct {
 	blocks map[int64]*block
 	held   map[int64]*block
+	lists  [dirtyLists]dlist.List[block] // by listID
 
-	front  watermark.Front[*zoidfs.Lease] // tells which writes continue the file
-	pacer  watermark.Pacer                // sizes the write-backs while it grows
-	parked dlist.List[block]              // due, but behind a block that is on its way
+	front watermark.Front[*zoidfs.Lease] // tells which writes continue the file
+	pacer watermark.Pacer                // sizes the write-backs while it grows
 }
 
 // activity is what is being done to a file now.

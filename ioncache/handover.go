@@ -96,7 +96,7 @@ func (c *Cache) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) err
 				return err
 			}
 		}
-		if err := c.unlocked(func() error { return errorOf(c.below.GetAttr(ctx, h, zoidfs.Revalidate)) }); err != nil {
+		if err := k.unlocked(func() error { return errorOf(c.below.GetAttr(ctx, h, zoidfs.Revalidate)) }); err != nil {
 			return err
 		}
 	}
@@ -164,7 +164,7 @@ func (c *Cache) Offer(ctx context.Context, h zoidfs.Handle, clean *zoidfs.IO) er
 	for v, more := visits.next(); more && !f.resizing; v, more = visits.next() {
 		b := f.blocks[v.index]
 		if b == nil {
-			b = c.table.allocate(f, v.index, false)
+			b, _ = c.table.allocate(f, v.index, false)
 		}
 		if b == nil {
 			break
@@ -181,7 +181,7 @@ func (c *Cache) Offer(ctx context.Context, h zoidfs.Handle, clean *zoidfs.IO) er
 		c.pool.vote(b, 0) // or it would pass for a block that was written and will never be read
 		c.table.place(b)
 		f.size = max(f.size, v.hi)
-		c.copyIn(b, &v, &data)
+		k.copyIn(b, &v, &data)
 	}
 	return nil
 }
@@ -189,14 +189,15 @@ func (c *Cache) Offer(ctx context.Context, h zoidfs.Handle, clean *zoidfs.IO) er
 // Dirty returns, for each block of h that has bytes still to be written back, the extent
 // that spans them.
 func (c *Cache) Dirty(h zoidfs.Handle) (extents []zoidfs.Extent) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if f := c.table.files[h]; f != nil {
-		for _, b := range f.held {
-			if !b.dirty.empty() {
-				start := b.offset() + int64(b.dirty.Set[0].Lo)
-				extents = append(extents, zoidfs.Extent{Offset: start, Length: b.end(&b.dirty) - start})
-			}
+	f := c.table.find(h)
+	if f == nil {
+		return nil
+	}
+	defer c.table.unlock(f)
+	for _, b := range f.held {
+		if !b.dirty.empty() {
+			start := b.offset() + int64(b.dirty.Set[0].Lo)
+			extents = append(extents, zoidfs.Extent{Offset: start, Length: b.end(&b.dirty) - start})
 		}
 	}
 	slices.SortFunc(extents, func(a, b zoidfs.Extent) int { return cmp.Compare(a.Offset, b.Offset) })

@@ -2,6 +2,8 @@ package ioncache
 
 import (
 	"errors"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/iofwd/iofwd/internal/ledger"
@@ -22,14 +24,17 @@ type keeper struct {
 	dirty *dirtyQueue
 	table *table
 
-	ledger  *ledger.Of[writeNumber]
-	failure error // the latest
-	polling bool  // the level below is being asked what is stable
+	polling atomic.Bool // the level below is being asked what is stable
+
+	mu      sync.Mutex              // a leaf; it guards the fields below, but the ledger's Verifier and Span need no lock
+	ledger  *ledger.Of[writeNumber] // only for failures: core.writes numbers the writes
+	failure error                   // the latest
 }
 
 // stability is how far a pinned file's writes are from stable storage.
 type stability struct {
 	stable writeNumber // no write here up to this one is still on its way
+	failed writeNumber // no write here after this one has failed; it spares writers a look at the ledger
 
 	// The writes to the level below that no sync has begun to cover.
 	pending      zoidfs.Span
@@ -47,12 +52,55 @@ type stability struct {
 	loggedAt time.Time // when a failure of this file was last logged
 }
 
-// stable returns the number up to which no write to f is still on its way. f may be nil.
+// stable returns the number up to which no write to f is still on its way.
 func (kp *keeper) stable(f *file) writeNumber {
-	if f == nil || f.unpin == nil {
-		return kp.ledger.Last()
+	if f.unpin == nil {
+		return kp.writes.last()
 	}
 	return f.stable
+}
+
+// follow begins to follow the writes to a file that has just been pinned.
+func (kp *keeper) follow(f *file) {
+	f.stable = kp.writes.last()
+	f.failed = writeNumber(kp.status(f.handle, f.stable).Failed)
+}
+
+// receipt answers the writes from first to last, to a pinned file.
+func (kp *keeper) receipt(f *file, first, last writeNumber) zoidfs.Receipt {
+	return zoidfs.Receipt{Span: kp.ledger.Span(first, last), Stable: uint64(f.stable), Failed: uint64(f.failed)}
+}
+
+// status returns a receipt without writes, for a file whose stable number has been read before.
+func (kp *keeper) status(h zoidfs.Handle, stable writeNumber) zoidfs.Receipt {
+	kp.mu.Lock()
+	defer kp.mu.Unlock()
+	return kp.ledger.Receipt(h, 0, 0, stable)
+}
+
+// check returns the reason why one of a writer's writes to h did not reach storage, if any.
+func (kp *keeper) check(h zoidfs.Handle, mine zoidfs.Span) error {
+	kp.mu.Lock()
+	defer kp.mu.Unlock()
+	return kp.ledger.Check(h, mine)
+}
+
+// excuse notes that h has been removed, so that untold passes over its failure.
+func (kp *keeper) excuse(h zoidfs.Handle) {
+	kp.mu.Lock()
+	defer kp.mu.Unlock()
+	kp.ledger.Excuse(h)
+}
+
+// untold returns, once, the failures that no writer has been told of. If there are none, it returns
+// the latest failure, unless their count is still the given one.
+func (kp *keeper) untold(failures uint64) error {
+	kp.mu.Lock()
+	defer kp.mu.Unlock()
+	if err := kp.ledger.Untold(); err != nil || kp.counts.failures.Load() == failures {
+		return err
+	}
+	return kp.failure
 }
 
 // A syncCall is how a file stood when a sync of it began.
@@ -66,11 +114,12 @@ type syncCall struct {
 // startSync commits the level below in the background, unless that is under
 // way.
 func (kp *keeper) startSync(f *file) {
-	if f.syncing || kp.closed {
+	if f.syncing || kp.closed.Load() {
 		return
 	}
 	f.syncing = true
-	s := syncCall{span: f.pending, losses: f.losses, latest: kp.ledger.Last(), covered: kp.ledger.Last()}
+	latest := kp.writes.last()
+	s := syncCall{span: f.pending, losses: f.losses, latest: latest, covered: latest}
 	f.pending, f.pendingBytes = zoidfs.Span{}, 0
 	for _, b := range f.held {
 		b.sealing.take(&b.kept)
@@ -78,11 +127,11 @@ func (kp *keeper) startSync(f *file) {
 			s.covered = min(s.covered, first-1)
 		}
 	}
-	kp.stats.Syncs++
+	f.tally.syncs++
 	kp.running.Go(func() {
 		err := kp.below.Commit(kp.background, f.handle, s.span)
-		kp.mu.Lock()
-		defer kp.mu.Unlock()
+		f.mu.Lock()
+		defer kp.table.unlock(f)
 		kp.finishSync(f, s, err)
 	})
 }
@@ -113,7 +162,6 @@ func (kp *keeper) finishSync(f *file, s syncCall, err error) {
 	f.syncing, f.syncErr = false, err
 	f.syncsDone++
 	f.changed.broadcast()
-	kp.table.placeFile(f)
 	if err == nil {
 		kp.syncIfDue(f)
 	}
@@ -149,19 +197,18 @@ func (kp *keeper) checkVerifier(f *file, v verifier) {
 func (kp *keeper) lost(f *file) {
 	f.pending, f.pendingBytes = zoidfs.Span{}, 0
 	if !kp.keepUntilStable {
-		kp.fail(f, f.stable+1, kp.ledger.Last(), zoidfs.ErrLost)
+		kp.fail(f, f.stable+1, kp.writes.last(), zoidfs.ErrLost)
 		return
 	}
 	f.losses++
 	kp.table.eachHeld(f, func(b *block) {
 		if b.retained() {
 			b.kept.take(&b.sealing)
-			kp.stats.Replayed += uint64(b.kept.Bytes())
+			kp.counts.replayed.Add(uint64(b.kept.Bytes()))
 			b.dirty.take(&b.kept)
 			b.urgent = true
 		}
 	})
-	kp.dirty.kick()
 }
 
 // applyReceipt lets go of the bytes that a receipt proves stable.
@@ -184,7 +231,6 @@ func (kp *keeper) applyReceipt(f *file, receipt zoidfs.Receipt) {
 		kp.startSync(f) // to learn the cause
 	}
 	kp.syncIfDue(f)
-	kp.table.placeFile(f)
 }
 
 // fail records that f's writes from first to last may not have been stored.
@@ -194,9 +240,12 @@ func (kp *keeper) fail(f *file, first, last writeNumber, cause error) {
 	if f.gone {
 		return // a commit will find the handle stale
 	}
+	f.failed = max(f.failed, last)
+	kp.mu.Lock()
 	kp.ledger.Fail(f.handle, first, last, cause)
-	kp.stats.Failures++
+	kp.counts.failures.Add(1)
 	kp.failure = cause
+	kp.mu.Unlock()
 	if now := time.Now(); now.Sub(f.loggedAt) > time.Minute {
 		f.loggedAt = now
 		kp.running.Go(func() { // a log can block
@@ -208,7 +257,7 @@ func (kp *keeper) fail(f *file, first, last writeNumber, cause error) {
 // canWait reports whether f's bytes should wait for a later try instead of failing with err.
 // They do if the level below is only out of reach, and no caller is held up by them.
 func (kp *keeper) canWait(f *file, err error) bool {
-	return kp.keepUntilStable && errors.Is(err, zoidfs.ErrUnreachable) && f.waiters == 0 && kp.pool.starved == 0
+	return kp.keepUntilStable && errors.Is(err, zoidfs.ErrUnreachable) && f.waiters == 0 && kp.pool.starved.Load() == 0
 }
 
 // syncDue reports whether f's pending writes should be synced, if the oldest has the given age.
@@ -224,10 +273,10 @@ func (kp *keeper) syncIfDue(f *file) {
 	}
 }
 
-// syncForRoom starts the syncs that would free retained blocks.
+// syncForRoom starts the syncs that would free retained blocks. The caller holds no lock.
 func (kp *keeper) syncForRoom() {
 	if kp.keepUntilStable {
-		for f := kp.table.pinned.Front(); f != nil; f = f.link.Next() {
+		for f := range kp.table.eachPinned() {
 			kp.syncIfDue(f)
 		}
 	}
@@ -237,11 +286,12 @@ func (kp *keeper) syncForRoom() {
 // which have become stable without one.
 func (kp *keeper) syncOverdue(now time.Time) {
 	var handles []zoidfs.Handle
-	for f := kp.table.pinned.Front(); f != nil; f = f.link.Next() {
+	poll := kp.keepUntilStable && !kp.polling.Load()
+	for f := range kp.table.eachPinned() {
 		if f.pending.Empty() {
 			continue
 		}
-		if kp.keepUntilStable && !kp.polling {
+		if poll {
 			handles = append(handles, f.handle)
 		}
 		if kp.syncDue(f, now.Sub(f.pendingAt)) {
@@ -249,21 +299,24 @@ func (kp *keeper) syncOverdue(now time.Time) {
 		}
 	}
 	if len(handles) > 0 {
-		kp.polling = true
+		kp.polling.Store(true)
 		kp.running.Go(func() { kp.poll(handles) })
 	}
 }
 
 func (kp *keeper) poll(handles []zoidfs.Handle) {
+	defer kp.polling.Store(false)
 	receipts, _ := kp.below.Null(kp.background, handles...) // a commit will meet the same error
-	kp.mu.Lock()
-	defer kp.mu.Unlock()
-	kp.polling = false
 	for i, receipt := range receipts {
-		if f := kp.table.files[handles[i]]; f != nil && f.unpin != nil {
+		f := kp.table.find(handles[i])
+		if f == nil {
+			continue
+		}
+		if f.unpin != nil {
 			kp.checkVerifier(f, verifier(receipt.Verifier))
 			f.secured = 0 // a write's receipt may have come after one that secured it
 			kp.applyReceipt(f, receipt)
 		}
+		kp.table.unlock(f)
 	}
 }

@@ -11,11 +11,13 @@ import (
 // one in the attributes comes from another writer. The moment is the present while a write-back is not
 // yet stable. Both results are zero if the cache remembers no write.
 func (c *Cache) LastWrite(h zoidfs.Handle) (here, below time.Time) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	f := c.table.files[h]
+	f := c.table.find(h)
+	if f == nil {
+		return time.Time{}, time.Time{}
+	}
+	defer c.table.unlock(f)
 	switch {
-	case f == nil || f.ownTime.IsZero():
+	case f.ownTime.IsZero():
 		return time.Time{}, time.Time{}
 	case f.flights > 0 || !f.pending.Empty() || f.syncing && len(f.held) > 0:
 		here = time.Now()

@@ -10,15 +10,25 @@ import (
 // inquire runs do, a call below that returns attributes and changes nothing. Then it runs show,
 // which must pass each of the attributes to correct.
 func (c *Cache) inquire(revalidated bool, do func() error, show func(correct func(*zoidfs.Attr))) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for !c.closed {
-		asked, err := c.ask(new(question), do)
-		if err != nil {
+	q := new(question)
+	defer c.clock.answered(q)
+	for !c.closed.Load() {
+		asked := c.clock.ask(q)
+		if err := do(); err != nil {
 			return err
 		}
-		if asked > c.clock.forgotAt {
-			show(func(attr *zoidfs.Attr) { c.observe(attr, asked, revalidated) })
+		outdated := false
+		show(func(attr *zoidfs.Attr) {
+			f := c.fileFor(attr, revalidated)
+			if f != nil {
+				defer c.table.unlock(f)
+			}
+			outdated = c.clock.outdated(asked)
+			if !outdated {
+				c.observe(f, attr, asked, revalidated)
+			}
+		})
+		if !outdated {
 			return nil
 		}
 	}
@@ -36,12 +46,16 @@ func (c *Cache) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check
 
 // learn runs a call below that returns the attributes of the call's file.
 func (k *call) learn(revalidated bool, do func() (zoidfs.Attr, error)) (attr zoidfs.Attr, err error) {
-	asked, err := k.ask(new(question), func() (err error) {
+	q := new(question)
+	asked, err := k.table.ask(k.file, q, func() (err error) {
 		attr, err = do()
+		if err == nil && attr.Handle != k.file.handle { // as when a new link has been replaced at once
+			k.observeOnce(&attr, q.asked, false)
+		}
 		return err
 	})
-	if err == nil {
-		k.observe(&attr, asked, revalidated)
+	if err == nil && attr.Handle == k.file.handle {
+		k.observe(k.file, &attr, asked, revalidated)
 	}
 	return attr, err
 }
@@ -87,17 +101,25 @@ func (c *Cache) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, l
 
 // Create implements [zoidfs.FS].
 func (c *Cache) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (attr zoidfs.Attr, created bool, err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	asked, err := c.ask(new(question), func() (err error) {
-		attr, created, err = c.below.Create(ctx, at, how)
-		return err
-	})
+	q := new(question)
+	asked := c.clock.ask(q)
+	defer c.clock.answered(q)
+	attr, created, err = c.below.Create(ctx, at, how)
 	if err != nil {
 		return attr, false, err
 	}
-	c.observe(&attr, asked, created && asked > c.clock.forgotAt) // nothing below can be out of date about a new file
+	c.observeOnce(&attr, asked, created)
 	return attr, created, nil
+}
+
+// observeOnce is observe for the answer to a call that cannot be made again, and that may have
+// created the file. The caller holds no lock, and its question is still open.
+func (c *Cache) observeOnce(attr *zoidfs.Attr, asked moment, created bool) {
+	f := c.fileFor(attr, created)
+	if f != nil {
+		defer c.table.unlock(f)
+	}
+	c.observe(f, attr, asked, created && !c.clock.outdated(asked)) // nothing below can be out of date about a new file
 }
 
 // Link implements [zoidfs.FS].
@@ -130,17 +152,17 @@ func (c *Cache) abandon(u zoidfs.Unlinked) {
 	if !u.Gone {
 		return
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.keeper.ledger.Excuse(u.Handle)
-	f := c.table.files[u.Handle]
-	if f == nil || c.closed {
+	defer c.keeper.excuse(u.Handle) // last, when no further failure can be recorded
+	f := c.table.find(u.Handle)
+	if f == nil {
 		return
 	}
-	f.gone, f.pending = true, zoidfs.Span{}
-	c.table.expire(f)
-	c.table.cut(f, 0)
-	c.table.placeFile(f)
+	defer c.table.unlock(f)
+	if !c.closed.Load() {
+		f.gone, f.pending = true, zoidfs.Span{}
+		c.table.expire(f)
+		c.table.cut(f, 0)
+	}
 }
 
 // Lock implements [zoidfs.FS].
@@ -156,7 +178,7 @@ func (c *Cache) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (co
 	if err := k.settle(); err != nil {
 		return conflict, err
 	}
-	err = c.unlocked(func() (err error) {
+	err = k.unlocked(func() (err error) {
 		conflict, err = c.below.Lock(ctx, h, lock)
 		return err
 	})

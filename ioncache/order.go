@@ -39,9 +39,9 @@ func (fl *flusher) firstInLine(b *block) *block {
 
 // unpark queues f's parked blocks again. Call it at the end of each of f's write-backs.
 func (fl *flusher) unpark(f *file) {
-	for b := f.parked.Front(); b != nil; b = f.parked.Front() {
+	parked := &f.lists[parkedList]
+	for b := parked.Front(); b != nil; b = parked.Front() {
 		b.parked = false
 		fl.table.place(b)
 	}
-	fl.dirty.kick()
 }

@@ -1,6 +1,8 @@
 package ioncache
 
 import (
+	"sync"
+
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/iofwd/iofwd/internal/extent"
@@ -16,11 +18,28 @@ type readerKey struct {
 	reader uint64
 }
 
-type readers = simplelru.LRU[readerKey, *prefetch.Reader]
+// readers remembers the patterns of the most recent readers. Each is guarded by the lock of its file.
+type readers struct {
+	mu     sync.Mutex // a leaf; it guards recent
+	recent *simplelru.LRU[readerKey, *prefetch.Reader]
+}
 
 func newReaders() *readers {
-	r, _ := simplelru.NewLRU[readerKey, *prefetch.Reader](maxReaders, nil) // fails only for a size below 1
-	return r
+	recent, _ := simplelru.NewLRU[readerKey, *prefetch.Reader](maxReaders, nil) // fails only for a size below 1
+	return &readers{recent: recent}
+}
+
+// of returns the pattern of one of f's readers.
+func (r *readers) of(f *file, id uint64) *prefetch.Reader {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	key := readerKey{f.handle, id}
+	reader, ok := r.recent.Get(key)
+	if !ok {
+		reader = new(prefetch.Reader)
+		r.recent.Add(key, reader)
+	}
+	return reader
 }
 
 // advise shows the read to the prefetch policy, once, and queues what that asks
@@ -31,12 +50,7 @@ func (rd *read) advise() {
 		return
 	}
 	rd.advised = true
-	key := readerKey{f.handle, req.Reader}
-	reader, ok := c.fetcher.readers.Get(key)
-	if !ok {
-		reader = new(prefetch.Reader)
-		c.fetcher.readers.Add(key, reader)
-	}
+	reader := c.fetcher.readers.of(f, req.Reader)
 	policy := prefetch.Policy{Block: c.cfg.Block, MaxDepth: c.cfg.Depth}
 	stream := reader.Read(policy, req.Extents[0].Offset, req.Extents[len(req.Extents)-1].End(), prefetch.Pattern(req.Hint))
 	if stream == nil {
@@ -45,7 +59,7 @@ func (rd *read) advise() {
 	stream.Ahead(policy, f.size, func(index int64) bool {
 		b, ok := c.fetcher.fetchable(f, index)
 		if b != nil {
-			c.stats.Prefetches++
+			c.counts.prefetches.Add(1)
 			c.pool.markAhead(b, stream)
 			c.fetcher.queueFetch(&c.fetcher.prefetches, b, b.whole(), zoidfs.Hint(stream.Pattern()))
 		}
@@ -66,14 +80,12 @@ func (ft *fetcher) fetchable(f *file, index int64) (*block, bool) {
 		ft.table.dropStale(b, f.validFrom)
 		return b, true
 	}
-	if ft.budget.Full(ft.pool.unread) {
-		oldest := ft.pool.ahead.Front()
-		if oldest == nil || !ft.pool.abandoned(oldest) {
+	if ft.budget.Full(int(ft.pool.unread.Load())) {
+		freed := ft.table.freeAbandoned(f)
+		if !freed {
 			return nil, false
 		}
-		ft.table.dropClean(oldest)
-		ft.table.place(oldest)
 	}
-	b = ft.table.allocate(f, index, false)
+	b, _ = ft.table.allocate(f, index, false)
 	return b, b != nil
 }

@@ -47,9 +47,9 @@ func (c *Cache) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int6
 		return 0, err
 	}
 	if rd.missed {
-		c.stats.Misses++
+		c.counts.misses.Add(1)
 	} else {
-		c.stats.Hits++
+		c.counts.hits.Add(1)
 	}
 	rd.advise()
 	return n, nil
@@ -84,7 +84,7 @@ func (rd *read) run() (total int64, err error) {
 			rd.pool.vote(b, r.Len())
 			if !b.held {
 				rd.table.place(b)
-				b.promote()
+				rd.table.promote(b)
 			}
 			rd.copyBytes(b.copying.RLocker(), r.Len(), func() {
 				if rd.req.Taker != nil && len(rd.req.Extents) == 1 && int64(r.Len()) == e.Length {
@@ -108,10 +108,11 @@ func (rd *read) miss(index int64, r extent.Range, rest []zoidfs.Extent) error {
 	rd.missed = true
 	b := rd.file.blocks[index]
 	if b == nil {
-		b = rd.table.allocate(rd.file, index, true)
-	}
-	if b == nil {
-		return rd.waitForRoom()
+		var err error
+		b, err = rd.allocate(index)
+		if b == nil {
+			return err
+		}
 	}
 	// Whoever shares another's fetch does not share its failure, but tries next.
 	mine, failures := !b.fetch.running, b.fetch.failures
@@ -120,7 +121,10 @@ func (rd *read) miss(index int64, r extent.Range, rest []zoidfs.Extent) error {
 	}
 	rd.lookAhead(index, rest)
 	rd.advise()
-	if err := rd.waitFor(b); err != nil {
+	// As a waiter, the read keeps b from being freed until it has seen the outcome.
+	rd.addWaiters(b, 1)
+	defer rd.addWaiters(b, -1)
+	if err := rd.wait(&b.changed); err != nil {
 		return err
 	}
 	if mine && b.fetch.failures != failures {

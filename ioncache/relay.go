@@ -29,7 +29,7 @@ func (c *Cache) relay(ctx context.Context, call layer.Call) error {
 	if c.finishResizes {
 		ctx = context.WithoutCancel(ctx)
 	}
-	err = c.unlocked(func() error { return call.Make(ctx, c.below) })
+	err = k.unlocked(func() error { return call.Make(ctx, c.below) })
 	c.table.expire(k.file)
 	return err
 }

@@ -28,7 +28,6 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	defer func() {
 		f.resizing, f.resizedAt = false, c.clock.tick()
 		f.changed.broadcast()
-		c.dirty.kick()
 	}()
 	for f.flights > 0 {
 		if err := k.wait(&f.changed); err != nil {
@@ -41,10 +40,10 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 		ctx = context.WithoutCancel(ctx)
 	}
 	began, made := c.clock.tick(), c.timeBelow()
-	if err := c.unlocked(func() error { return c.below.Resize(ctx, h, size) }); err != nil {
+	if err := k.unlocked(func() error { return c.below.Resize(ctx, h, size) }); err != nil {
 		c.table.expire(f)
 		if mayHaveHappened(err) && f.heldEnd > size {
-			c.keeper.fail(f, f.stable+1, c.keeper.ledger.Last(), err)
+			c.keeper.fail(f, f.stable+1, c.writes.last(), err)
 			c.table.cut(f, size)
 		}
 		return err
@@ -98,7 +97,7 @@ func (c *Cache) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offse
 		return 0, err
 	}
 	f, made := k.file, c.timeBelow()
-	asked, err := c.ask(new(question), func() (err error) {
+	asked, err := c.table.ask(f, new(question), func() (err error) {
 		offset, err = c.below.Append(ctx, h, data)
 		return err
 	})

@@ -1,5 +1,7 @@
 package ioncache
 
+import "sync/atomic"
+
 // Stats holds a cache's levels and counters.
 type Stats struct {
 	BlockSize int64 `json:"block_size"`
@@ -27,17 +29,29 @@ type Stats struct {
 	Failures         uint64 `json:"failures"`     // failed write-backs and syncs
 }
 
+// counts holds the counters of [Stats] that are not in a tally.
+type counts struct {
+	hits, misses, fetches                        atomic.Uint64
+	prefetches, prefetchesUsed, prefetchesWasted atomic.Uint64
+	aged, stalls, replayed, fenced, failures     atomic.Uint64
+}
+
 // Stats returns the present levels and counters.
 func (c *Cache) Stats() Stats {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	s := c.stats
-	s.BlockSize, s.Blocks, s.High, s.Low = c.cfg.Block, c.cfg.Marks.Capacity, c.cfg.Marks.High, c.cfg.Marks.Low
-	s.Used, s.Held = c.pool.made-c.pool.free.Len(), c.pool.held
-	s.Admitted = uint64(c.pool.allocations)
-	s.Dirty = c.dirty.waiting() + c.dirty.urgent.Len()
-	for f := c.table.pinned.Front(); f != nil; f = f.link.Next() {
-		s.Dirty += f.parked.Len()
+	s := Stats{BlockSize: c.cfg.Block, Blocks: c.cfg.Marks.Capacity, High: c.cfg.Marks.High, Low: c.cfg.Marks.Low}
+
+	// The levels come first, so the counters include all that has led to them.
+	total, tally := c.dirty.totals()
+	for _, n := range total.blocks {
+		s.Dirty += n
 	}
+	s.Held, s.Used, s.Admitted = total.held, c.pool.used(), uint64(c.pool.now())
+	s.WriteBacks, s.WrittenBack, s.Syncs = tally.writeBacks, tally.writtenBack, tally.syncs
+
+	n := &c.counts
+	s.Hits, s.Misses, s.Fetches = n.hits.Load(), n.misses.Load(), n.fetches.Load()
+	s.PrefetchesUsed, s.PrefetchesWasted, s.Prefetches = n.prefetchesUsed.Load(), n.prefetchesWasted.Load(), n.prefetches.Load()
+	s.Aged, s.Stalls, s.Replayed = n.aged.Load(), n.stalls.Load(), n.replayed.Load()
+	s.Fenced, s.Failures = n.fenced.Load(), n.failures.Load()
 	return s
 }

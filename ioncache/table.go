@@ -1,249 +1,165 @@
 package ioncache
 
 import (
-	"slices"
+	"iter"
+	"sync"
+	"sync/atomic"
 
 	"github.com/iofwd/iofwd/internal/dlist"
-	"github.com/iofwd/iofwd/internal/race"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // maxIdleFiles bounds the files of which only the attributes are remembered.
 const maxIdleFiles = 4096
 
-// A table finds files and their blocks, and keeps each in the list that its state calls for.
+// A table finds and locks files, and keeps each file and each block (see place.go) in the list
+// that its state calls for.
 //
-// Invariants: whoever changes a block calls place before releasing the lock, and whoever
-// changes a file's pin, calls or pending writes calls placeFile. A file stays in the table
-// while it has a block, a pin, a caller or a sync.
+// Invariants: whoever changes a block calls place before releasing its file's lock. A file stays
+// in the table while it has a block, a pin, a caller or a sync, so whoever has one of those may
+// lock it again without looking it up. A file with unsettled bytes is pinned.
 type table struct {
-	clock *clock
-	stats *Stats
+	*core
 	pool  *pool
 	dirty *dirtyQueue
 
-	files  map[zoidfs.Handle]*file
-	idle   dlist.List[file] // those that could be forgotten, oldest first
-	pinned dlist.List[file] // those with unstable writes
+	// Both map a zoidfs.Handle to its *file. An entry is removed only under that file's lock.
+	files  sync.Map
+	pinned sync.Map // those with unstable writes
+	pins   atomic.Int64
+
+	mu   sync.Mutex       // see file.mu for the order; it guards idle
+	idle dlist.List[file] // the files that could be forgotten, oldest first
 }
 
-func (t *table) fileOf(h zoidfs.Handle) *file {
-	f := t.files[h]
-	if f == nil {
+// find locks and returns the file of h, or returns nil if there is none.
+func (t *table) find(h zoidfs.Handle) *file {
+	for {
+		entry, ok := t.files.Load(h)
+		if !ok {
+			return nil
+		}
+		f := entry.(*file)
+		f.mu.Lock()
+		if !f.forgotten {
+			return f
+		}
+		t.unlock(f)
+	}
+}
+
+// lock is like find, but adds the file if there is none.
+func (t *table) lock(h zoidfs.Handle) *file {
+	for {
+		f := t.find(h)
+		if f != nil {
+			return f
+		}
 		f = &file{handle: h, blockSet: blockSet{blocks: map[int64]*block{}, held: map[int64]*block{}}}
 		f.link.Value = f
-		t.files[h] = f
+		t.files.LoadOrStore(h, f)
 	}
-	return f
 }
 
-// placeFile unpins f when it can be, and forgets files that nothing refers to.
-func (t *table) placeFile(f *file) {
-	if f.unpin != nil {
-		if f.writers > 0 || len(f.held) > 0 || !f.pending.Empty() || f.syncing {
-			return
-		}
-		f.unpin()
-		f.unpin, f.overflow = nil, false
-		f.link.Remove()
+// unlock releases f's lock. First it tells the dirtyQueue what has changed, unpins f if it can be,
+// and notes whether it is idle. If none of that is needed, it takes no other lock.
+func (t *table) unlock(f *file) {
+	t.dirty.report(f)
+	if f.unpin != nil && f.writers == 0 && len(f.held) == 0 && f.pending.Empty() && !f.syncing {
+		t.unpin(f)
 	}
-	if f.calls > 0 || len(f.blocks) > 0 || f.syncing {
+	idle := f.unpin == nil && f.calls == 0 && len(f.blocks) == 0 && !f.syncing
+	if (idle || f.idle) && !f.forgotten {
+		t.setIdle(f, idle)
+	}
+	f.mu.Unlock()
+}
+
+// unlocked runs do without f's lock.
+func (t *table) unlocked(f *file, do func() error) error {
+	t.unlock(f)
+	defer f.mu.Lock()
+	return do()
+}
+
+// ask is unlocked for a call below whose answer tells f's size, and returns the moment just before.
+// The caller must use the answer before it releases the lock again.
+func (t *table) ask(f *file, q *question, do func() error) (asked moment, err error) {
+	asked = t.clock.ask(q)
+	defer t.clock.answered(q)
+	return asked, t.unlocked(f, do)
+}
+
+// each yields the files in one of the table's maps, each while it is locked. The caller holds no lock.
+func (t *table) each(files *sync.Map) iter.Seq[*file] {
+	return func(yield func(*file) bool) {
+		files.Range(func(_, entry any) bool {
+			f := entry.(*file)
+			f.mu.Lock()
+			defer t.unlock(f)
+			return yield(f)
+		})
+	}
+}
+
+// eachPinned is each for the files that are pinned from before the call until their turn, at least.
+func (t *table) eachPinned() iter.Seq[*file] {
+	return func(yield func(*file) bool) {
+		for f := range t.each(&t.pinned) {
+			if f.unpin != nil && !yield(f) {
+				return
+			}
+		}
+	}
+}
+
+// pin records that f is open below, until unpin is called.
+func (t *table) pin(f *file, unpin func()) {
+	pins := t.pins.Add(1)
+	f.unpin, f.overflow = unpin, pins > int64(t.cfg.MaxFiles)
+	t.pinned.Store(f.handle, f)
+}
+
+func (t *table) unpin(f *file) {
+	f.unpin()
+	f.unpin, f.overflow = nil, false
+	t.pinned.Delete(f.handle)
+	t.pins.Add(-1)
+}
+
+// setIdle makes f the newest of the idle files, or takes it from among them.
+func (t *table) setIdle(f *file, idle bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f.idle = idle
+	if !idle {
 		f.link.Remove()
 		return
 	}
 	t.idle.PushBack(&f.link)
-	for t.idle.Len() > maxIdleFiles {
-		old := t.idle.Front()
-		if changed := max(old.settledAt, old.sized); t.clock.askedBefore(changed) {
-			if t.idle.Len() <= 2*maxIdleFiles {
-				break // the answer will have to be corrected
-			}
-			t.clock.forgotAt = max(t.clock.forgotAt, changed)
-		}
-		old.link.Remove()
-		delete(t.files, old.handle)
-	}
-}
-
-// allocate returns an empty block of f, which the caller must fill or place, or nil if
-// there is none. With demand, a caller is waiting for it.
-func (t *table) allocate(f *file, index int64, demand bool) *block {
-	b := t.pool.take(demand)
-	if b == nil {
-		return nil
-	}
-	if old := b.file; old != nil {
-		t.evict(b)
-		t.placeFile(old)
-	}
-	b.file, b.index, b.asOf, b.votedAt = f, index, t.clock.tick(), 0
-	f.blocks[index] = b
-	return b
-}
-
-// evict takes a block that has no unsettled bytes from its file.
-func (t *table) evict(b *block) {
-	t.pool.markWasted(b)
-	b.valid.Clear()
-	delete(b.file.blocks, b.index)
-	b.file = nil
-}
-
-// place puts b into the one list that its state calls for, and keeps the counts
-// that depend on that state. Call it after every change. It frees a block that
-// has become useless.
-func (t *table) place(b *block) {
-	f, p := b.file, t.pool
-	if race.Enabled {
-		b.assert()
-	}
-	if held := b.unsent() != 0 || b.retained(); held != b.held {
-		b.held = held
-		t.noteHeld(b)
-	}
-	if b.dirty.empty() {
-		b.urgent, b.passed, b.parked = false, false, false
-	}
-	var list *dlist.List[block]
-	switch {
-	case !b.flying.empty():
-	case b.parked:
-		list = &f.parked
-	case b.urgent:
-		list = &t.dirty.urgent
-	case b.passed || len(b.dirty.Set) == 1 && b.dirty.Set[0] == b.whole():
-		list = &t.dirty.full
-	case !b.dirty.empty():
-		list = &t.dirty.partial
-	case b.held || b.waiters > 0 || b.fetch.pending():
-	case len(b.valid) == 0:
-		t.evict(b)
-		list = &p.free
-	case b.unread:
-		list = &p.ahead
-	case b.link.List() == &p.hot:
-		list = &p.hot
-	default:
-		list = &p.clean
-	}
-	if list == nil {
-		b.link.Remove()
-	} else if list != b.link.List() {
-		list.PushBack(&b.link)
-		if !b.held {
-			p.room.broadcast()
+	for range 2 { // one more than was added, to make up for those that had to stay
+		if t.idle.Len() > maxIdleFiles {
+			t.forgetOldest()
 		}
 	}
-	t.placeFile(f)
 }
 
-// noteHeld updates the counts after b.held has changed.
-func (t *table) noteHeld(b *block) {
-	f := b.file
-	if b.held {
-		f.held[b.index] = b
-		t.pool.held++
+// forgetOldest drops the oldest idle file, unless somebody is using it. The caller holds mu.
+func (t *table) forgetOldest() {
+	old := t.idle.Front()
+	locked := old.mu.TryLock()
+	if !locked {
+		t.idle.PushBack(&old.link)
 		return
 	}
-	delete(f.held, b.index)
-	b.follows = 0
-	t.unfragment(b)
-	if len(f.held) == 0 {
-		f.heldEnd = 0
-	}
-	t.pool.held--
-	t.pool.room.broadcast()
-}
-
-// unfragment puts the limit of a block that has settled back, and frees what it took.
-func (t *table) unfragment(b *block) {
-	if !b.fragmented {
-		return
-	}
-	b.fragmented = false
-	t.pool.fragmented--
-	if len(b.valid) > maxPieces && !b.fetch.running {
-		t.dropClean(b)
-	}
-	b.valid = slices.Clone(b.valid)
-}
-
-// eachHeld calls change for every block of f that has unsettled bytes, and then wakes the
-// block's waiters and places it.
-func (t *table) eachHeld(f *file, change func(*block)) {
-	for _, b := range f.held {
-		change(b)
-		b.changed.broadcast()
-		t.place(b)
-	}
-}
-
-// hurry has b written back as soon as a worker is free.
-func (t *table) hurry(b *block) {
-	if !b.urgent && !b.dirty.empty() {
-		b.urgent = true
-		t.place(b)
-		t.dirty.kick()
-	}
-}
-
-// retire empties a stage whose bytes the level below now answers for.
-func (t *table) retire(b *block, s *stage) {
-	f := b.file
-	if s.empty() {
-		return
-	}
-	if !t.clock.askedBefore(f.settledAt) {
-		f.settledEnd = 0
-	}
-	f.settledEnd, f.settledAt = max(f.settledEnd, b.end(s)), t.clock.tick()
-	s.Clear()
-}
-
-// fenceFile drops the dirty bytes of expired leases, and finds the end of the unsettled bytes
-// that remain.
-func (t *table) fenceFile(f *file) {
-	var end int64
-	t.eachHeld(f, func(b *block) {
-		t.fence(b)
-		for _, s := range b.stages() {
-			end = max(end, b.end(s))
+	defer old.mu.Unlock() // an idle file leaves unlock nothing to do
+	if changed := max(old.settledAt, old.sized); t.clock.askedBefore(changed) {
+		if t.idle.Len() <= 2*maxIdleFiles {
+			return // the answer will have to be corrected
 		}
-	})
-	f.heldEnd = end
-}
-
-// dropStale drops b's clean bytes if they are from before the moment since. It
-// returns false if it has to but cannot yet: a running fetch would put older
-// bytes in their place.
-func (t *table) dropStale(b *block, since moment) bool {
-	if b.asOf >= since {
-		return true
+		t.clock.forget(changed)
 	}
-	if b.fetch.running {
-		return false
-	}
-	t.dropClean(b)
-	return true
-}
-
-// dropClean forgets all of b but its unsettled bytes.
-func (t *table) dropClean(b *block) {
-	if len(b.valid) > 0 {
-		t.pool.markWasted(b)
-	}
-	b.valid.Clear()
-	for _, s := range b.stages() {
-		b.valid.AddAll(s.Set)
-	}
-	b.asOf = t.clock.tick()
-}
-
-// invalidate voids f's clean bytes.
-func (t *table) invalidate(f *file) { f.validFrom, f.version = t.clock.tick(), 0 }
-
-// expire voids f's clean bytes and its size.
-func (t *table) expire(f *file) {
-	t.invalidate(f)
-	f.expired = t.clock.tick()
+	old.link.Remove()
+	old.idle, old.forgotten = false, true
+	t.files.Delete(old.handle)
 }

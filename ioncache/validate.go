@@ -2,23 +2,30 @@ package ioncache
 
 import "github.com/iofwd/iofwd/zoidfs"
 
-// observe corrects attributes from below for the writes that are still here,
-// and learns from them.
-func (c *Cache) observe(attr *zoidfs.Attr, asked moment, revalidated bool) {
+// fileFor locks and returns the file that attributes from below are about, or returns nil if the
+// cache has no use for them.
+func (c *Cache) fileFor(attr *zoidfs.Attr, revalidated bool) *file {
+	switch {
+	case !attr.IsRegular():
+		return nil
+	case revalidated:
+		return c.table.lock(attr.Handle)
+	}
+	return c.table.find(attr.Handle)
+}
+
+// observe corrects attributes from below for the writes to f that are still here,
+// and learns from them. f is nil if the cache knows nothing of the file.
+func (c *Cache) observe(f *file, attr *zoidfs.Attr, asked moment, revalidated bool) {
 	// The level above may have read bytes here that were then never stored. So the version
 	// changes with each restart, failure or fencing, which makes that level drop them.
 	defer func() {
 		if attr.Version != 0 {
-			attr.Version = max(attr.Version^(c.keeper.ledger.Verifier()+c.stats.Failures+c.stats.Fenced), 1)
+			attr.Version = max(attr.Version^(c.keeper.ledger.Verifier()+c.counts.failures.Load()+c.counts.fenced.Load()), 1)
 		}
 	}()
-	f := c.table.files[attr.Handle]
-	if !attr.IsRegular() || f == nil && !revalidated {
+	if f == nil || !attr.IsRegular() {
 		return
-	}
-	if f == nil {
-		f = c.table.fileOf(attr.Handle)
-		defer c.table.placeFile(f)
 	}
 	if revalidated {
 		c.table.fenceFile(f)

@@ -49,19 +49,18 @@ func (c *Cache) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 			first = last
 		}
 		f.modify(made)
-		c.copyIn(b, &v, &data)
-		c.dirty.kick()
+		k.copyIn(b, &v, &data)
 	}
 	if f.overflow {
 		if err := k.settle(); err != nil {
 			return zoidfs.Receipt{}, err
 		}
 	}
-	return c.keeper.ledger.Receipt(h, first, last, f.stable), nil
+	return c.keeper.receipt(f, first, last), nil
 }
 
-func (c *Cache) copyIn(b *block, v *visit, data *iovec.Cursor) {
-	c.copyBytes(&b.copying, v.bytes, func() {
+func (k *call) copyIn(b *block, v *visit, data *iovec.Cursor) {
+	k.copyBytes(&b.copying, v.bytes, func() {
 		for i := range v.extents {
 			r := v.at(i)
 			data.Gather(b.data[r.Lo:r.Hi])
@@ -104,45 +103,63 @@ func (k *call) pin() error {
 	if err != nil {
 		return err
 	}
-	f.unpin, f.overflow, f.stable = unpin, k.table.pinned.Len() >= k.cfg.MaxFiles, k.keeper.ledger.Last()
+	k.table.pin(f, unpin)
+	k.keeper.follow(f)
 	f.modified = time.Time{} // the level below has the time of all earlier writes
-	k.table.pinned.PushBack(&f.link)
 	return nil
 }
 
-// writable returns the block of a visit once its ranges may be overwritten.
+// writable returns the block of a visit once its ranges may be overwritten. The block counts as
+// held, so the caller must record a write in it.
 func (k *call) writable(v *visit, lease *zoidfs.Lease) (*block, error) {
-	f, index := k.file, v.index
 	for {
-		err := k.awaitResize()
+		if err := k.awaitResize(); err != nil {
+			return nil, err
+		}
+		b := k.file.blocks[v.index]
+		var ready bool
+		var err error
+		switch {
+		case (b == nil || !b.held) && k.pool.stalls():
+			err = k.waitForRoom(k.pool.whenFewerHeld())
+		case b == nil:
+			b, err = k.allocate(v.index)
+			ready = b != nil
+		default:
+			ready, err = k.clearWay(b, v, lease)
+		}
 		if err != nil {
 			return nil, err
 		}
-		b := f.blocks[index]
-		full := k.cfg.Marks.Stalls(k.pool.held)
-		if b == nil && !full {
-			b = k.table.allocate(f, index, true)
+		if !ready {
+			continue
 		}
-		switch {
-		case b == nil || full && !b.held:
-			err = k.waitForRoom()
-		case v.overlaps(b.flying.Set) || v.overlaps(b.fetch.direct):
-			err = k.waitFor(b)
-		case max(len(b.dirty.Set), b.shares.pieces) >= maxPieces && k.pool.mayFragment(b):
-			k.pool.fragment(b)
-		case max(len(b.dirty.Set), b.shares.pieces) >= b.maxPieces() || !b.shares.canOverwrite(lease, v, b.dirty.Set):
-			k.table.hurry(b)
-			err = k.waitFor(b)
-		case len(b.kept.Set) >= b.maxPieces():
-			k.keeper.startSync(f)
-			err = k.waitFor(b)
-		default:
+		held := k.table.hold(b)
+		if held {
 			return b, nil
 		}
-		if err != nil {
-			return nil, err
-		}
+		k.table.place(b) // the writer of another file was quicker
 	}
+}
+
+// clearWay reports whether a visit can be written into b now. If not, it has waited for b to change.
+func (k *call) clearWay(b *block, v *visit, lease *zoidfs.Lease) (ready bool, err error) {
+	if v.overlaps(b.flying.Set) || v.overlaps(b.fetch.direct) {
+		return false, k.waitFor(b)
+	}
+	pieces := max(len(b.dirty.Set), b.shares.pieces)
+	if pieces >= maxPieces {
+		k.pool.fragment(b)
+	}
+	switch {
+	case pieces >= b.maxPieces() || !b.shares.canOverwrite(lease, v, b.dirty.Set):
+		k.table.hurry(b)
+	case len(b.kept.Set) >= b.maxPieces():
+		k.keeper.startSync(k.file)
+	default:
+		return true, nil
+	}
+	return false, k.waitFor(b)
 }
 
 // recordWrite records a write in b, and returns its number.
@@ -153,7 +170,7 @@ func (c *Cache) recordWrite(b *block, v *visit, lease *zoidfs.Lease, now time.Ti
 		c.table.dropClean(b)
 	}
 	c.pool.markWasted(b)
-	b.lastWrite = c.keeper.ledger.Next()
+	b.lastWrite = c.writes.next()
 	if b.dirty.empty() {
 		b.dirty.first, b.dirtyAt = b.lastWrite, now
 	}
@@ -168,7 +185,7 @@ func (c *Cache) recordWrite(b *block, v *visit, lease *zoidfs.Lease, now time.Ti
 		}
 	}
 	c.table.place(b)
-	b.promote()
+	c.table.promote(b)
 
 	f.heldEnd, f.ownTime, f.version = max(f.heldEnd, v.hi), now, 0
 	f.size = max(f.size, v.hi)

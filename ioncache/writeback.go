@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/internal/extent"
 	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -26,18 +25,19 @@ type flusher struct {
 // queueOverdue hurries the blocks that have been dirty too long, or whose
 // writer has fallen silent.
 func (fl *flusher) queueOverdue(now time.Time) {
-	fl.dirty.unreachable = false
-	for _, list := range [...]*dlist.List[block]{&fl.dirty.full, &fl.dirty.partial} {
-		for b := list.Front(); b != nil; {
-			next := b.link.Next()
-			if fl.dirty.gauge.Overdue(now.Sub(b.dirtyAt)) || b.shares.fading() {
-				fl.stats.Aged++
-				fl.table.hurry(b)
+	fl.dirty.setUnreachable(false)
+	for f := range fl.table.eachPinned() {
+		for _, list := range [...]listID{fullList, partialList} {
+			for b := f.lists[list].Front(); b != nil; {
+				next := b.link.Next()
+				if fl.cfg.Marks.Overdue(now.Sub(b.dirtyAt)) || b.shares.fading() {
+					fl.counts.aged.Add(1)
+					fl.table.hurry(b)
+				}
+				b = next
 			}
-			b = next
 		}
 	}
-	fl.dirty.kick()
 }
 
 // A run is the blocks of one file that leave in one request, in rising order.
@@ -51,17 +51,25 @@ type run struct {
 
 func (fl *flusher) work() {
 	r := run{guard: guard{Context: fl.background}}
-	fl.mu.Lock()
-	defer fl.mu.Unlock()
-	for !fl.closed {
-		b, limit := fl.dirty.nextDue()
+	for f := fl.dirty.await(); f != nil; f = fl.dirty.await() {
+		f.mu.Lock()
+		fl.flushDue(&r, f)
+		fl.table.unlock(f)
+	}
+}
+
+// flushDue writes back f's blocks for as long as one of them is the next that is due. It keeps the
+// lock from the end of one write-back to the start of the next, so a writer that the first has woken
+// does not change what the pacer has planned for the second.
+func (fl *flusher) flushDue(r *run, f *file) {
+	for {
+		b, limit := fl.dirty.claim(f)
 		if b == nil {
-			fl.dirty.wake.Wait()
-			continue
+			return
 		}
 		if first := fl.firstInLine(b); first != nil {
-			fl.gather(&r, first, b, limit)
-			fl.writeBack(&r)
+			fl.gather(r, first, b, limit)
+			fl.writeBack(r)
 		}
 	}
 }
@@ -82,14 +90,13 @@ func (fl *flusher) gather(r *run, first, b *block, limit int) {
 		if next == nil {
 			return watermark.Neighbour{}
 		}
-		queue := next.link.List()
-		return watermark.Neighbour{Ready: queue == &fl.dirty.full || queue == &fl.dirty.urgent, Follows: next.leader() != nil}
+		return watermark.Neighbour{Ready: next.list == fullList || next.list == urgentList, Follows: next.leader() != nil}
 	})
 	r.file, r.indexes, r.blocks = f, r.indexes[:0], r.blocks[:0]
 	for index := lo; index < hi; index++ {
 		r.indexes = append(r.indexes, index)
 	}
-	if fl.packScattered && b.link.List() != &fl.dirty.full {
+	if fl.packScattered && b.list != fullList {
 		fl.pack(r, b, limit)
 	}
 	for _, index := range r.indexes {
@@ -97,7 +104,7 @@ func (fl *flusher) gather(r *run, first, b *block, limit int) {
 	}
 }
 
-// pack offers the policy the blocks of the same file that stand behind b in its list.
+// pack offers the policy the blocks that stand behind b in its list.
 func (fl *flusher) pack(r *run, b *block, limit int) {
 	var dirty int64
 	for _, index := range r.indexes {
@@ -105,9 +112,6 @@ func (fl *flusher) pack(r *run, b *block, limit int) {
 	}
 	r.indexes = fl.layout.Pack(r.indexes, dirty, limit, func() (watermark.Candidate, bool) {
 		b = b.link.Next()
-		for b != nil && b.file != r.file {
-			b = b.link.Next()
-		}
 		if b == nil {
 			return watermark.Candidate{}, false
 		}
@@ -140,18 +144,15 @@ func (fl *flusher) writeBack(r *run) {
 		req.Verifier = uint64(f.verifier)
 	}
 	f.flights++
-	fl.dirty.flights++
-	fl.dirty.kick()
 
-	fl.mu.Unlock()
+	fl.table.unlock(f)
 	for _, b := range r.blocks {
 		b.awaitCopies()
 	}
 	receipt, err := fl.below.Write(&r.guard, f.handle, req)
-	fl.mu.Lock()
+	f.mu.Lock()
 
 	f.flights--
-	fl.dirty.flights--
 	f.movedAt = fl.clock.tick()
 	if err == nil {
 		fl.landed(r, receipt)
@@ -176,10 +177,10 @@ func (fl *flusher) landed(r *run, receipt zoidfs.Receipt) {
 	fl.keeper.addPending(f, receipt.Span)
 	f.lag = time.Since(f.modified)
 	f.pacer.Landed(len(r.blocks), fl.dirty.load())
-	fl.stats.WriteBacks++
+	f.tally.writeBacks++
 	for _, b := range r.blocks {
 		n := b.flying.Bytes()
-		fl.stats.WrittenBack += uint64(n)
+		f.tally.writtenBack += uint64(n)
 		f.pendingBytes += int64(n)
 		if !fl.keepUntilStable {
 			fl.table.retire(b, &b.flying)
@@ -207,13 +208,13 @@ func (fl *flusher) failed(r *run, err error) {
 			f.verifier, f.secured = 0, 0
 		}
 	case fl.keeper.canWait(f, err):
-		fl.dirty.unreachable = true
+		fl.dirty.setUnreachable(true)
 		for _, b := range r.blocks {
 			b.abortFlight()
 		}
 		fl.table.eachHeld(f, func(b *block) { b.urgent = false }) // or those that follow would try again at once
 	default:
-		first := fl.keeper.ledger.Last()
+		first := fl.writes.last()
 		for _, b := range r.blocks {
 			first = min(first, b.flying.first)
 			if b.retained() { // older bytes under the failed ones cannot be sent again
@@ -223,7 +224,7 @@ func (fl *flusher) failed(r *run, err error) {
 			}
 			b.flying.Clear()
 		}
-		fl.keeper.fail(f, first, fl.keeper.ledger.Last(), err)
+		fl.keeper.fail(f, first, fl.writes.last(), err)
 	}
 }
 
