@@ -116,7 +116,7 @@ func TestConcurrentCallsThroughCrashesAndFailures(t *testing.T) {
 func stress(t *testing.T, seed uint64) {
 	const writers = 3
 	scale := 1
-	if seed%16 >= 14 { // copies long enough to run outside the cache's lock
+	if seed%16 >= 14 { // copies long enough to run outside the file's lock
 		scale = 701
 	}
 	lane, span := 23*scale, 1500*scale
