@@ -36,6 +36,7 @@ type file struct {
 	queueState
 	stability
 	times
+	lastReader lastReader
 }
 
 // A blockSet is the blocks of one file, by index.

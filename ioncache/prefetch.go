@@ -29,11 +29,23 @@ func newReaders() *readers {
 	return &readers{recent: recent}
 }
 
+// A lastReader is the one who read a file last, and will likely read it next.
+type lastReader struct {
+	id      uint64
+	pattern *prefetch.Reader // nil if there has been none
+}
+
 // of returns the pattern of one of f's readers.
 func (r *readers) of(f *file, id uint64) *prefetch.Reader {
+	if f.lastReader.pattern == nil || f.lastReader.id != id {
+		f.lastReader = lastReader{id, r.lookUp(readerKey{f.handle, id})}
+	}
+	return f.lastReader.pattern
+}
+
+func (r *readers) lookUp(key readerKey) *prefetch.Reader {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	key := readerKey{f.handle, id}
 	reader, ok := r.recent.Get(key)
 	if !ok {
 		reader = new(prefetch.Reader)
