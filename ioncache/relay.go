@@ -9,8 +9,11 @@ import (
 // relay makes an optional call, which works on the bytes below. So the cached writes of its files are
 // stored first, and what is cached of a file that it changes is void afterwards.
 func (c *Cache) relay(ctx context.Context, call layer.Call) error {
-	if call.Source != nil && (call.Target == nil || *call.Source != *call.Target) {
-		if err := c.settleHandle(ctx, *call.Source); err != nil {
+	for _, h := range call.Handles() {
+		if call.Target != nil && h == *call.Target {
+			continue // settled below, in the call that changes it
+		}
+		if err := c.settleHandle(ctx, h); err != nil {
 			return err
 		}
 	}
