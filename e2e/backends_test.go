@@ -111,9 +111,7 @@ func TestAnExclusiveCreateSurvivesAKillWithWholeSeconds(t *testing.T) {
 		done := make(chan error)
 		go func() { done <- create(c, name) }()
 		testbed.Eventually(t, "it is there", func() bool { return testbed.Err(os.Stat(second+"/"+name)) == nil })
-		for deadline := time.Now().Add(400 * time.Millisecond); hasOwnTime(name) && time.Now().Before(deadline); {
-			time.Sleep(time.Millisecond)
-		}
+		testbed.Eventually(t, "it has the token", func() bool { return !hasOwnTime(name) })
 		d.kill() // before it has answered
 		if testbed.OK(t, <-done); !hasOwnTime(name) {
 			t.Errorf("the %s has kept the token as its access time", name)
@@ -130,7 +128,7 @@ func TestReadingAndLockingChangeNoModeOrTime(t *testing.T) {
 	before := stat(t, root+"/f")
 	p := pair{mounts: [2]string{mount(t, serve(t, root).addr).dir, mount(t, serve(t, root).addr).dir}}
 	p.both(t, func(_ int, dir string) error {
-		return command(t, as(alice, "", "perl", "-e", `for (1..1000) { open F, $ARGV[0] and flock F, 1 and <F> and close F or die $! }`, dir+"/f")...).Run()
+		return command(t, as(alice, "", "perl", "-e", `for (1..$ARGV[1]) { open F, $ARGV[0] and flock F, 1 and <F> and close F or die $! }`, dir+"/f", unlessShort("1000", "200"))...).Run()
 	})
 	if after := stat(t, root+"/f"); after.Mode != before.Mode || after.Ctim != before.Ctim || after.Mtim != before.Mtim {
 		t.Errorf("mode %o and ctime %v became %o and %v", before.Mode, before.Ctim, after.Mode, after.Ctim)
@@ -161,11 +159,11 @@ func TestAppendsPassLocksOnEachProfile(t *testing.T) {
 	onEachProfile(t, func(t *testing.T, _ imitation.Profile, first, second string) {
 		p := pair{mounts: [2]string{mount(t, serve(t, first).addr).dir, mount(t, serve(t, second).addr).dir}}
 		put(t, p.mounts[0]+"/f", "")
-		want := 0
+		want, each := 0, unlessShort(20, 5)
 		for _, holder := range []string{"flock -s " + p.mounts[0] + "/f", "flock -x " + p.mounts[0] + "/f", "flock -s " + second + "/f", ""} {
-			appender := start(t, command(t, "bash", "-c", holder+` bash -c 'for d; do (for i in {1..20}; do echo x >>$d/f; done) & done; wait' - "$@"`, "-", p.mounts[0], p.mounts[1]))
+			appender := start(t, command(t, "bash", "-c", holder+` bash -c 'for d; do (for i in {1..`+fmt.Sprint(each)+`}; do echo x >>$d/f; done) & done; wait' - "$@"`, "-", p.mounts[0], p.mounts[1]))
 			testbed.Eventually(t, "the appends under "+holder+" are done", appender.ended)
-			want += 40
+			want += 2 * each
 			p.allHold(t, "/f", bytes.Repeat([]byte("x\n"), want))
 		}
 	})

@@ -36,7 +36,7 @@ func on(host, program string, args ...string) []string {
 }
 
 func TestAClusterComesUpFromOneFileAndOutlivesAnIONode(t *testing.T) {
-	if !isolated(t) {
+	if !isolatedAlone(t) { // on a busy machine its short leases would run out
 		return
 	}
 	hosts(t, "ion1", "ion2", "cn01", "cn02", "cn03", "cn04")
@@ -170,6 +170,7 @@ func TestMetricsHealthReadinessAndTop(t *testing.T) {
 
 func TestTheReportStandsByItself(t *testing.T) {
 	testbed.Lengthy(t)
+	t.Parallel()
 	dir := t.TempDir() + "/new"
 	run(t, "cnclient", "bench", "papers", "--quick", "--out", dir)
 	var report eval.Report

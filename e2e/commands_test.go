@@ -24,6 +24,7 @@ func writeNoise(t *testing.T, path string, mib int) {
 
 func TestCopyInAndOutWithinTheMemoryBound(t *testing.T) {
 	testbed.Lengthy(t)
+	t.Parallel()
 	sources, mib := build.Default.GOROOT+"/src/go", 200
 	if *full {
 		sources, mib = build.Default.GOROOT+"/src", 2048
@@ -43,6 +44,7 @@ func TestCopyInAndOutWithinTheMemoryBound(t *testing.T) {
 }
 
 func TestCopyKeepsWhatItShouldAndDestroysNothing(t *testing.T) {
+	t.Parallel()
 	local, when := t.TempDir(), time.Unix(1e9, 0)
 	d := serve(t, t.TempDir())
 	testbed.OK(t, errors.Join(os.MkdirAll(local+"/src/empty", 0o755), os.WriteFile(local+"/src/run\xff", []byte("text"), 0o755),
@@ -76,6 +78,7 @@ func TestCopyKeepsWhatItShouldAndDestroysNothing(t *testing.T) {
 }
 
 func TestCopyShowsProgressOnATerminalOnly(t *testing.T) {
+	t.Parallel()
 	need(t, "script")
 	d, file := serve(t, t.TempDir(), "--emulate", "bgp", "--cache", "0"), t.TempDir()+"/f"
 	writeNoise(t, file, 24)
@@ -123,6 +126,7 @@ func TestFileCommands(t *testing.T) {
 }
 
 func TestNonsenseGetsOneLine(t *testing.T) {
+	t.Parallel()
 	d, gone := serve(t, t.TempDir()), serve(t, t.TempDir())
 	gone.kill()
 	other := t.TempDir() + "/key"
@@ -161,6 +165,7 @@ func TestNonsenseGetsOneLine(t *testing.T) {
 }
 
 func TestBenchPrintsJSON(t *testing.T) {
+	t.Parallel()
 	var results []map[string]any
 	testbed.OK(t, json.Unmarshal([]byte(run(t, "cnclient", "bench", "simpario", "--ranks=4", "--psets=2", "--record=1K", "--compute=0", "--json")), &results))
 	if len(results) != 5 {

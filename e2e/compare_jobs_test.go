@@ -141,7 +141,7 @@ func records(row measure, mib int, onTmpfs bool) *job {
 	row.shared = true
 	return &job{rows: []*measure{&row}, needs: []string{"mpirun.mpich", "mpicc.mpich"}, onTmpfs: onTmpfs, run: func(s site) []float64 {
 		s.t.Setenv("RECORDS", fmt.Sprint(mib<<10))
-		out := s.twoRanks(underRun, mib<<20, mpich.compile(s.t, "checks.c"), "speed", s.dir+"/"+row.id)
+		out := s.twoRanks(underRun, mib<<20, mpich.compileAsIs(s.t, "checks.c"), "speed", s.dir+"/"+row.id)
 		return []float64{float64(mib) / number(s.t, out, `(?m)^([\d.]+)$`)}
 	}}
 }

@@ -55,7 +55,6 @@ func TestAFrozenNodeDoesNotWriteItsOldBytes(t *testing.T) {
 }
 
 func TestAPartitionedNodeDoesNotWriteItsOldBytes(t *testing.T) {
-	t.Parallel()
 	if !isolated(t) {
 		return
 	}
@@ -92,18 +91,18 @@ func everyWriterHears(t *testing.T, d *daemon, name string, want error) {
 }
 
 func TestAFullBackEnd(t *testing.T) {
-	t.Parallel()
 	if !isolated(t) {
 		return
 	}
+	big := t.TempDir() + "/big"
+	writeNoise(t, big, 200)
 	for _, cache := range []string{"16M", "0"} {
-		root, big := t.TempDir(), t.TempDir()+"/big"
+		root := t.TempDir()
 		testbed.OK(t, syscall.Mount("tmpfs", root, "tmpfs", 0, "size=12m"))
 		t.Cleanup(func() { testbed.OK(t, syscall.Unmount(root, syscall.MNT_DETACH)) })
 		d := serve(t, root, "--cache", cache)
 		c, ctx := dial(t, d.addr), t.Context()
 		testbed.OK(t, c.WriteFile(ctx, "other", []byte("old"), 0o644))
-		writeNoise(t, big, 200)
 		for _, mode := range []string{"sync", "behind"} {
 			out, err := command(t, d.cn("cp", "--close", mode, big, "iofwd:/big")...).CombinedOutput()
 			if err == nil || !strings.Contains(string(out), "no space left on device") {
@@ -148,6 +147,7 @@ func TestInjectedEIO(t *testing.T) {
 }
 
 func TestATruncateIsSynced(t *testing.T) {
+	t.Parallel()
 	f := testbed.Must(dial(t, failing(t, "fsync").addr).OpenFile(t.Context(), "bad", os.O_WRONLY, 0))
 	wantError(t, "to the same size", f.Truncate(0), nil)
 	wantError(t, "to another", f.Truncate(1), syscall.EIO)
@@ -186,6 +186,7 @@ func TestDrainAndSIGTERMStoreEverythingOrSayTheyDidNot(t *testing.T) {
 }
 
 func TestWithoutACacheLostWritesAreAnError(t *testing.T) {
+	t.Parallel()
 	d := serve(t, t.TempDir(), "--policy=plain", "--lease=1h")
 	c := dial(t, d.addr, client.WithCache(0))
 	open := func(name string) *client.File {
@@ -204,6 +205,7 @@ func TestWithoutACacheLostWritesAreAnError(t *testing.T) {
 }
 
 func TestHandlesSurviveARestart(t *testing.T) {
+	t.Parallel()
 	for _, cache := range []int64{0, client.DefaultCache} {
 		d, ctx := serve(t, t.TempDir()), t.Context()
 		c, other := dial(t, d.addr, client.WithCache(cache)), dial(t, d.addr)

@@ -27,7 +27,7 @@ func verifiedResults(t *testing.T, text string, variants, ranks, nodes int) {
 }
 
 func TestJobsRunAsProcessesAndUnderLaunchers(t *testing.T) {
-	job := []string{"cnclient", "bench", "btio", "--json", "--steps=2", "--compute=0", "--variants=TP,VB-2WB,independent-WB"}
+	job := []string{"cnclient", "bench", "btio", "--json", unlessShort("--steps=2", "--steps=1"), "--compute=0", "--variants=TP,VB-2WB,independent-WB"}
 	verifiedResults(t, run(t, append(job, "--processes", "--ranks=9", "--per-node=2", "--psets=2")...), 3, 9, 5)
 
 	root := t.TempDir()
@@ -52,6 +52,7 @@ func TestJobsRunAsProcessesAndUnderLaunchers(t *testing.T) {
 }
 
 func TestJobsRefuseNonsense(t *testing.T) {
+	t.Parallel()
 	for text, args := range map[string]string{
 		"square number of ranks":  "btio --ranks 12",
 		"S, W, A, B or C":         "btio --class D",
@@ -74,7 +75,7 @@ func TestTheDeathOfAMemberIsAnErrorThatNamesIt(t *testing.T) {
 		signal        syscall.Signal
 		victim, nodes int
 		variant       string // with first-touch placement, some wait for locks that it holds or keeps
-	}{{syscall.SIGKILL, 1, 25, "VB-2WB"}, {syscall.SIGKILL, 0, 4, "VB-2WB"}, {syscall.SIGSTOP, 2, 4, "VB-2WB"}, {syscall.SIGKILL, 3, 9, "cooperative"}} {
+	}{{syscall.SIGKILL, 1, unlessShort(25, 9), "VB-2WB"}, {syscall.SIGKILL, 0, 4, "VB-2WB"}, {syscall.SIGSTOP, 2, 4, "VB-2WB"}, {syscall.SIGKILL, 3, 9, "cooperative"}} {
 		t.Run(fmt.Sprint(c), func(t *testing.T) {
 			d, rendezvous := serve(t, t.TempDir()), testbed.FreeAddress()
 			patience := map[bool]string{true: "3s", false: "1m"}[c.signal == syscall.SIGSTOP]

@@ -61,7 +61,7 @@ func TestAFileThatIsWrittenFrontToBackShowsNoHole(t *testing.T) {
 			writer := mount(t, d.addr, strings.Fields(c.mount)...).dir
 			views := []string{mount(t, d.addr).dir, mount(t, serve(t, root).addr).dir, root}
 			restart := d.standby()
-			data := bytes.Repeat([]byte("no zero\n"), 3<<20)
+			data := bytes.Repeat([]byte("no zero\n"), unlessShort(3<<20, 3<<19))
 			f := openFile(t, writer+"/f", os.O_CREATE|os.O_WRONLY)
 			testbed.OK(t, errors.Join(testbed.Err(f.Write(data[:7])), f.Sync()))
 

@@ -250,6 +250,9 @@ func TestRacesWithTheKernel(t *testing.T) {
 	}
 	root, native := openTempDir(t), openTempDir(t)
 	views := map[string][2]string{"native": {native, native}, "mount": {mount(t, serve(t, root).addr).dir, mount(t, serve(t, root).addr).dir}}
+	if testing.Short() { // the native run proves the tests, and has none of our code for the race detector
+		delete(views, "native")
+	}
 	for where, view := range views {
 		for name, test := range kernelTests {
 			t.Run(where+"/"+name, func(t *testing.T) {

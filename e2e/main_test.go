@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -14,6 +15,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -44,6 +46,10 @@ func TestMain(m *testing.M) {
 	}
 	if bin != "" { // this is a copy, in namespaces of its own
 		os.Exit(m.Run())
+	}
+	// Most tests wait for timers, leases and syncs more than they compute. A -parallel of the caller's is parsed later, and wins.
+	if err := flag.Set("test.parallel", strconv.Itoa(runtime.GOMAXPROCS(0)+2)); err != nil {
+		log.Fatal(err)
 	}
 	bin = testbed.Must(os.MkdirTemp("", "iofwd-e2e"))
 	build := exec.Command("go", "build", "-race="+strconv.FormatBool(race.Enabled), "-o", bin+"/", "../cmd/...")
@@ -95,6 +101,41 @@ func run(t testing.TB, args ...string) string {
 		t.Fatalf("%s: %v\n%.4000s%s", args, err, &stdout, &stderr)
 	}
 	return stdout.String()
+}
+
+// unlessShort returns the usual size of a test, or the smaller under -short. The race detector needs each path
+// taken, not taken often, and makes every call many times as costly.
+func unlessShort[T any](usual, short T) T {
+	if testing.Short() {
+		return short
+	}
+	return usual
+}
+
+// withVariable returns a command line that runs another with a variable set. A parallel test cannot call t.Setenv.
+func withVariable(name, value string, line []string) []string {
+	return append([]string{"env", name + "=" + value}, line...)
+}
+
+// buildOnce makes a directory unless it is there, by having fill work in another that it then renames. Several tests or
+// processes may do so at once.
+func buildOnce(dir string, fill func(scratch string) error) error {
+	exists := func() bool { return testbed.Err(os.Stat(dir)) == nil }
+	if exists() {
+		return nil
+	}
+	scratch, err := os.MkdirTemp(filepath.Dir(dir), "scratch")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(scratch)
+	if err := errors.Join(os.Chmod(scratch, 0o755), fill(scratch)); err != nil {
+		return err
+	}
+	if err := os.Rename(scratch, dir); err != nil && !exists() {
+		return err
+	}
+	return nil
 }
 
 // refused checks that a program fails with one line that holds text.
@@ -269,8 +310,18 @@ func dial(t testing.TB, addresses string, opts ...client.Option) *client.Client 
 }
 
 // isolated reports whether the test runs in network and mount namespaces of its
-// own, where whatever it sets up vanishes with it. If not, it runs the test there.
+// own, where whatever it sets up vanishes with it. If not, it runs the test there,
+// in parallel with others. The copy has a process to itself, so it may call t.Setenv.
 func isolated(t *testing.T) bool {
+	t.Helper()
+	if os.Getenv(isolatedVariable) == "" {
+		t.Parallel()
+	}
+	return isolatedAlone(t)
+}
+
+// isolatedAlone is isolated for a test that has to have the cores to itself.
+func isolatedAlone(t *testing.T) bool {
 	t.Helper()
 	if os.Getenv(isolatedVariable) != "" {
 		run(t, "ip", "link", "set", "lo", "up")
@@ -280,7 +331,7 @@ func isolated(t *testing.T) bool {
 	unshare := []string{"unshare", "--net", "--mount", "--uts", "--pid", "--fork", "--kill-child", "--mount-proc"}
 	testbed.Need(t, "namespaces", command(t, append(unshare, "true")...).Run())
 	cmd := command(t, append(unshare, testbed.Must(os.Executable()), "-test.v", "-test.run=^"+t.Name()+"$"+subtests(),
-		fmt.Sprint("-full=", *full), fmt.Sprint("-seed=", *seed), fmt.Sprint("-compare=", *compare))...)
+		fmt.Sprint("-test.short=", testing.Short()), fmt.Sprint("-full=", *full), fmt.Sprint("-seed=", *seed), fmt.Sprint("-compare=", *compare))...)
 	cmd.Env = append(os.Environ(), isolatedVariable+"=1")
 	var said bytes.Buffer
 	if cmd.Stdout, cmd.Stderr = &said, &said; *compare > 0 {

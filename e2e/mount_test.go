@@ -28,9 +28,6 @@ type mounted struct {
 func withFUSE(t *testing.T) bool {
 	t.Helper()
 	testbed.Need(t, "FUSE", unix.Access("/dev/fuse", unix.R_OK|unix.W_OK))
-	if os.Getenv(isolatedVariable) == "" {
-		t.Parallel()
-	}
 	return isolated(t)
 }
 
@@ -170,7 +167,7 @@ func TestARestartGoesUnnoticedByTar(t *testing.T) {
 	if !withFUSE(t) {
 		return
 	}
-	sources := build.Default.GOROOT + "/src/net"
+	sources := build.Default.GOROOT + unlessShort("/src/net", "/src/hash")
 	if *full {
 		sources = build.Default.GOROOT + "/src"
 	}
@@ -179,7 +176,7 @@ func TestARestartGoesUnnoticedByTar(t *testing.T) {
 	d := serve(t, t.TempDir())
 	m := mount(t, d.addr)
 	tar, kills := start(t, command(t, "tar", "xf", local+"/tree.tar", "-C", m.dir)), 0
-	for ; !tar.ended() && kills < 200; kills++ {
+	for ; !tar.ended() && kills < unlessShort(200, 40); kills++ {
 		time.Sleep(time.Duration(20+rng.IntN(150)) * time.Millisecond)
 		d.restart()
 	}

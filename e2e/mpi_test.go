@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
 	"os"
@@ -29,13 +30,31 @@ func eachMPI(t *testing.T, test func(*testing.T, mpi)) {
 	}
 }
 
-// compile returns a program that is built from a file in testdata.
+// napping returns the compiler's arguments that make a rank sleep while it waits. Open MPI is told so by launch.
+func (m mpi) napping(t testing.TB) []string {
+	if m != mpich {
+		return nil
+	}
+	return []string{m.compileAsIs(t, "nap.c", "-c"), "-ldl"} // as an object, since a Fortran compiler's options do not fit C
+}
+
+// compile returns a program that is built from a file in testdata, and whose ranks leave the cores to others while they wait.
 func (m mpi) compile(t testing.TB, source string, flags ...string) string {
 	t.Helper()
-	compiler := map[string]string{"matrix.F90": "mpifort.", "datasets.c": "h5pcc."}[source]
-	compiler, dir := cmp.Or(compiler, "mpicc.")+string(m), t.TempDir()
+	return m.compileAsIs(t, source, slices.Concat(flags, m.napping(t))...)
+}
+
+// compileAsIs adds nothing to the program. Tests share what it builds, and must not change it.
+func (m mpi) compileAsIs(t testing.TB, source string, flags ...string) string {
+	t.Helper()
+	compiler := cmp.Or(map[string]string{"matrix.F90": "mpifort.", "datasets.c": "h5pcc."}[source], "mpicc.") + string(m)
 	need(t, compiler, "mpirun."+string(m))
-	run(t, slices.Concat([]string{"env", "-C", dir, compiler, "-O1", "-Wall", "-Wextra", "-Werror", "-o", "program", testbed.Must(filepath.Abs("testdata/" + source))}, flags)...)
+	line := slices.Concat([]string{compiler, "-O1", "-Wall", "-Wextra", "-Werror", "-o", "program", testbed.Must(filepath.Abs("testdata/" + source))}, flags)
+	dir := fmt.Sprintf("%s/compiled-%x", bin, sha256.Sum256(fmt.Append(nil, line)))
+	testbed.OK(t, buildOnce(dir, func(scratch string) error {
+		run(t, append([]string{"env", "-C", scratch}, line...)...)
+		return nil
+	}))
 	return dir + "/program"
 }
 
@@ -43,7 +62,7 @@ func (m mpi) compile(t testing.TB, source string, flags ...string) string {
 func (m mpi) launch(ranks int, lines ...[]string) []string {
 	args := []string{"mpirun." + string(m)}
 	if m == openMPI {
-		args = append(args, "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader", "--mca", "pml", "ob1")
+		args = append(args, "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader", "--mca", "pml", "ob1", "--mca", "mpi_yield_when_idle", "1")
 	}
 	for rank := range ranks {
 		args = slices.Concat(args, []string{"-n", "1"}, lines[rank%len(lines)], []string{":"})
@@ -93,9 +112,9 @@ func sameFiles(t *testing.T, got, want string) {
 }
 
 func TestMPIIOAgreesWithTheLibrarysOwn(t *testing.T) {
+	t.Parallel()
 	eachMPI(t, func(t *testing.T, m mpi) {
 		program := m.compile(t, "random.c")
-		// Ranks spin while they wait, so more than there are cores are slow.
 		for ranks, seeds := range map[mpi][]int{mpich: {0, 20, 20, 1, 1}, openMPI: {0, 0, 6}}[m] {
 			if *full {
 				seeds *= 10
@@ -124,6 +143,7 @@ func TestMPIIOAgreesWithTheLibrarysOwn(t *testing.T) {
 }
 
 func TestMPIIOKeepsItsOwnPromises(t *testing.T) {
+	t.Parallel()
 	eachMPI(t, func(t *testing.T, m mpi) {
 		args := []string{m.compile(t, "checks.c")}
 		for _, check := range []string{"barriers", "atomic", "handles", "odd-types", "large-type"} {
@@ -133,13 +153,14 @@ func TestMPIIOKeepsItsOwnPromises(t *testing.T) {
 			agents int
 			hints  string
 		}{{1, ""}, {2, ""}, {2, "iofwd_placement=first_touch"}} {
-			t.Setenv("IOFWD_HINTS", c.hints)
-			succeeds(t, m.launch(2, fast(twoNodes(t)[:c.agents], args...)...))
+			succeeds(t, withVariable("IOFWD_HINTS", c.hints, m.launch(2, fast(twoNodes(t)[:c.agents], args...)...)))
 		}
 	})
 }
 
 func TestMPIIOTakesLargeCounts(t *testing.T) {
+	testbed.Lengthy(t)
+	t.Parallel()
 	succeeds(t, mpich.launch(2, fast(twoNodes(t)[:1], mpich.compile(t, "checks.c"), "large-count", "iofwd:/f")...))
 }
 
@@ -175,6 +196,7 @@ func (a application) tookFastPath(t *testing.T, written, read int) {
 }
 
 func TestFortranAndHDF5RunUnchanged(t *testing.T) {
+	t.Parallel()
 	eachMPI(t, func(t *testing.T, m mpi) {
 		nodes := twoNodes(t)
 		for _, app := range applications(t, m) {
@@ -236,8 +258,7 @@ func counting(size int) []byte {
 // pausedJob returns a job that has written half of its file, and the function that lets it go on.
 func pausedJob(t *testing.T, nodes []*daemon) (*process, func()) {
 	gate := t.TempDir() + "/go"
-	t.Setenv("GO", gate)
-	job := start(t, command(t, mpich.launch(2, fast(nodes, mpich.compile(t, "checks.c"), "paused", "iofwd:/f")...)...))
+	job := start(t, command(t, withVariable("GO", gate, mpich.launch(2, fast(nodes, mpich.compile(t, "checks.c"), "paused", "iofwd:/f")...))...))
 	if job.await("(?s)has paused.*has paused") == nil {
 		t.Fatal("the job has ended")
 	}
@@ -245,6 +266,7 @@ func pausedJob(t *testing.T, nodes []*daemon) (*process, func()) {
 }
 
 func TestMPIIOOutlivesAnIONode(t *testing.T) {
+	t.Parallel()
 	for agents := 1; agents <= 2; agents++ {
 		root := t.TempDir()
 		nodes := []*daemon{serve(t, root, "--policy=plain", "--cache=64M"), serve(t, root, "--policy=plain", "--cache=64M")}[:agents]
@@ -273,6 +295,7 @@ func agentOf(t *testing.T, d *daemon) int {
 }
 
 func TestTheDeathOfAnAgentIsAnMPIError(t *testing.T) {
+	t.Parallel()
 	for agents := 1; agents <= 2; agents++ {
 		nodes := twoNodes(t)[:agents]
 		job, goOn := pausedJob(t, nodes)
@@ -286,6 +309,7 @@ func TestTheDeathOfAnAgentIsAnMPIError(t *testing.T) {
 }
 
 func TestWhatRanksLeaveBehindIsStored(t *testing.T) {
+	t.Parallel()
 	program := mpich.compile(t, "checks.c")
 	for agents := 1; agents <= 2; agents++ {
 		nodes := twoNodes(t)[:agents]
@@ -309,16 +333,15 @@ func TestWhatRanksLeaveBehindIsStored(t *testing.T) {
 func TestRanksMayEndFarApartWithAFileOpen(t *testing.T) {
 	t.Parallel()
 	nodes := twoNodes(t)
-	succeeds(t, append([]string{"env", "LINGER=12"}, mpich.launch(2, fast(nodes, mpich.compile(t, "checks.c"), "unclosed", "iofwd:/f")...)...))
+	succeeds(t, withVariable("LINGER", "12", mpich.launch(2, fast(nodes, mpich.compile(t, "checks.c"), "unclosed", "iofwd:/f")...)))
 	testbed.Holds(t, nodes[0].root+"/f", counting(3<<20))
 }
 
 func TestAFailureGoesToTheJobThatWrote(t *testing.T) {
-	program := mpich.compile(t, "checks.c")
 	if !isolated(t) {
 		return
 	}
-	root := t.TempDir()
+	program, root := mpich.compile(t, "checks.c"), t.TempDir()
 	testbed.OK(t, syscall.Mount("tmpfs", root, "tmpfs", 0, "size=1m"))
 	t.Cleanup(func() { testbed.OK(t, syscall.Unmount(root, syscall.MNT_DETACH)) })
 	d := serve(t, root)

@@ -10,6 +10,7 @@ import (
 
 func TestMPIIORefusesAndSaysWhy(t *testing.T) {
 	testbed.Lengthy(t)
+	t.Parallel()
 	eachMPI(t, func(t *testing.T, m mpi) {
 		program, nodes := m.compile(t, "refusals.c"), twoNodes(t)
 		for _, check := range []string{"views", "handlers", "strings"} {
@@ -20,6 +21,7 @@ func TestMPIIORefusesAndSaysWhy(t *testing.T) {
 
 func TestAFatalMPIErrorNamesItsCause(t *testing.T) {
 	testbed.Lengthy(t)
+	t.Parallel()
 	eachMPI(t, func(t *testing.T, m mpi) {
 		job := start(t, command(t, m.launch(1, fast(twoNodes(t)[:1], m.compile(t, "checkpoint.c"), "iofwd:/missing/f", "none", "finish")...)...))
 		if job.wait() == 0 || !strings.Contains(job.log.String(), "fatal: open /missing/f: no such file") {
@@ -30,6 +32,7 @@ func TestAFatalMPIErrorNamesItsCause(t *testing.T) {
 
 func TestMPIIOWritesExternal32(t *testing.T) {
 	testbed.Lengthy(t)
+	t.Parallel()
 	eachMPI(t, func(t *testing.T, m mpi) {
 		program := m.compile(t, "external32.c")
 		for agents := 1; agents <= 2; agents++ {
@@ -46,6 +49,7 @@ func withPnetCDF(t *testing.T, flags ...string) string {
 
 func TestPnetCDFIsRefusedThePrefixBeforeAnythingIsTouched(t *testing.T) {
 	testbed.Lengthy(t)
+	t.Parallel()
 	for linking, flags := range map[string][]string{"shared": {"-lpnetcdf"}, "static": {"-DSTATIC", "-s", "-l:libpnetcdf.a"}} {
 		t.Run(linking, func(t *testing.T) {
 			nodes, local := twoNodes(t)[:1], t.TempDir()

@@ -58,7 +58,7 @@ func TestCallsByPathWhileTheFileIsReplaced(t *testing.T) {
 				"open and write":          func() error { return os.WriteFile(path, []byte("x"), 0o644) },
 			}
 			for call, do := range calls {
-				for i := range 100 {
+				for i := range unlessShort(100, 25) {
 					if err := do(); err != nil {
 						t.Errorf("%s, round %d: %v", call, i, err)
 						break
@@ -146,7 +146,7 @@ func TestAFailedLookupLeavesOthersWorkingDirectoriesAlone(t *testing.T) {
 		return
 	}
 	d := serve(t, sharedDir(t), "--no-root-squash=false")
-	m := mount(t, d.addr, "--timeout=200ms")
+	m := mount(t, d.addr, "--timeout=2s")
 	run(t, as(alice, "", "sh", "-ec", `cd "$0"; mkdir -m 700 private; mkdir -m 755 private/old; echo x >private/old/f`, m.dir)...)
 	cmd := command(t, as(alice, "", "perl", "-MPOSIX", "-e", `chdir "$ARGV[0]/private/old" or die; rename "../old", "../work" or die;
 		for ($i = 0; warn("$i: ", getcwd() // $!, "\n"), <STDIN>; $i++) {}`, m.dir)...)

@@ -79,7 +79,7 @@ func TestPrograms(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			dir := "/" + strings.ReplaceAll(name, " ", "-")
 			for variable, value := range map[string]string{
-				"OTHER": two.dir + dir, "BACK": root + dir, "LOCAL": t.TempDir(), "BIN": bin, "TREE": build.Default.GOROOT + "/src/encoding",
+				"OTHER": two.dir + dir, "BACK": root + dir, "LOCAL": t.TempDir(), "BIN": bin, "TREE": build.Default.GOROOT + unlessShort("/src/encoding", "/src/hash"),
 			} {
 				t.Setenv(variable, value)
 			}

@@ -12,6 +12,7 @@ import (
 )
 
 func TestReleaseKeysStillWork(t *testing.T) {
+	t.Parallel()
 	released, today := versions(t)
 	uid, gid := cmp.Or(os.Geteuid(), alice), cmp.Or(os.Getegid(), alice) // only root can serve another user
 	who := fmt.Sprintf("%d:%d,%d", uid, gid, staff)

@@ -13,6 +13,7 @@ import (
 )
 
 func TestReleaseMixesInCommands(t *testing.T) {
+	t.Parallel()
 	released, today := versions(t)
 	bothWays(t, released, today, func(t *testing.T, clients, servers version) {
 		d, local, data := servers.serve(t, t.TempDir()), t.TempDir(), testbed.Noise(1, 3<<20+17)
@@ -77,12 +78,13 @@ func TestReleaseMixesInMounts(t *testing.T) {
 }
 
 func TestReleaseMixesInMPIJobs(t *testing.T) {
+	t.Parallel()
 	released, today := versions(t)
 	need(t, "mpicc.mpich", "mpirun.mpich")
 
 	// The program is the release's, so it asks for nothing that only today's library can do.
 	program, wantFiles, wantTraces := t.TempDir()+"/random", t.TempDir(), t.TempDir()
-	run(t, "mpicc.mpich", "-O1", "-o", program, released.source+"/e2e/testdata/random.c")
+	run(t, append([]string{"mpicc.mpich", "-O1", "-o", program, released.source + "/e2e/testdata/random.c"}, mpich.napping(t)...)...)
 	random := func(file, traces string) []string { return []string{program, file, traces + "/t", "1", "3"} }
 	succeeds(t, mpich.launch(2, random(wantFiles+"/f", wantTraces)))
 
@@ -113,10 +115,10 @@ func TestReleaseMixesInMPIJobs(t *testing.T) {
 	// Rank 0's agent leads the group, so each version takes that place once. Each agent uses the other version's daemon.
 	for _, placement := range []string{"round_robin", "first_touch"} {
 		t.Run("one group with "+placement, func(t *testing.T) {
-			t.Setenv("IOFWD_HINTS", "iofwd_placement="+placement)
+			placed := func(line []string) []string { return withVariable("IOFWD_HINTS", "iofwd_placement="+placement, line) }
 			bothWays(t, released, today, func(t *testing.T, first, second version) {
 				root := t.TempDir()
-				agrees(t, root, 2, first.line(second.serve(t, root).cn("run")...), second.line(first.serve(t, root).cn("run")...))
+				agrees(t, root, 2, placed(first.line(second.serve(t, root).cn("run")...)), placed(second.line(first.serve(t, root).cn("run")...)))
 			})
 		})
 	}
@@ -166,6 +168,7 @@ func TestReleaseHandsOverAnOpenFile(t *testing.T) {
 }
 
 func TestReleaseGivesTheSameHandles(t *testing.T) {
+	t.Parallel()
 	released, today := versions(t)
 	root := t.TempDir()
 	shell(t, root, "mkdir dir; touch file; ln -s file link")

@@ -62,6 +62,7 @@ func (names nameSet) addUsage(t *testing.T, v version, words ...string) {
 
 func TestReleaseFlagsStillExist(t *testing.T) {
 	testbed.Lengthy(t)
+	t.Parallel()
 	released, today := versions(t)
 	usage := func(v version) nameSet {
 		names := nameSet{}
@@ -103,6 +104,7 @@ func (names nameSet) addSourceVariables(t *testing.T, v version) {
 
 func TestReleaseVariablesStillExist(t *testing.T) {
 	testbed.Lengthy(t)
+	t.Parallel()
 	released, today := versions(t)
 	variables := func(v version) nameSet {
 		names := nameSet{}

@@ -29,16 +29,26 @@ func releasedCommit() string {
 	return strings.TrimSpace(string(testbed.Must(os.ReadFile("../.ci/released"))))
 }
 
+// releaseSource stays in Go's cache directory between runs. Go reuses a compiled package only if its source has not moved.
+func releaseSource() string { return os.Getenv("GOCACHE") + "/iofwd-source-" + releasedCommit() }
+
 // buildRelease builds without the race detector, because a race in a release can no longer be fixed.
 var buildRelease = sync.OnceValue(func() error {
-	cmd := exec.Command("bash", "-euo", "pipefail", "-c", `mkdir "$0"
-		git -C .. archive --prefix=source/ "$1" | tar -x -C "$0"
-		CGO_ENABLED=0 go build -C "$0/source" -buildvcs=false -o "$0/" ./cmd/...`, releaseDir(), releasedCommit())
-	cmd.Env = callersEnvironment
-	if out, err := cmd.CombinedOutput(); err != nil {
-		return fmt.Errorf("cannot build the release: %w\n%s", err, out)
+	step := func(script string, args ...string) error {
+		cmd := exec.Command("bash", append([]string{"-euo", "pipefail", "-c", script, "bash"}, args...)...)
+		cmd.Env = callersEnvironment
+		if out, err := cmd.CombinedOutput(); err != nil {
+			return fmt.Errorf("cannot build the release: %w\n%s", err, out)
+		}
+		return nil
 	}
-	return nil
+	err := buildOnce(releaseSource(), func(scratch string) error {
+		return step(`git -C .. archive "$1" | tar -x -C "$2"`, releasedCommit(), scratch)
+	})
+	if err != nil {
+		return err
+	}
+	return step(`CGO_ENABLED=0 go build -C "$1" -buildvcs=false -o "$2/" ./cmd/...`, releaseSource(), releaseDir())
 })
 
 // versions returns the last release, which it builds from the repository's history, and today's programs.
@@ -51,7 +61,7 @@ func versions(t *testing.T) (released, today version) {
 		testbed.Need(t, "the git history with the released commit "+commit, command(t, "git", "cat-file", "-e", commit+"^{commit}").Run())
 		testbed.OK(t, buildRelease())
 	}
-	return version{"released", releaseDir(), releaseDir() + "/source"}, version{"current", bin, ".."}
+	return version{"released", releaseDir(), releaseSource()}, version{"current", bin, ".."}
 }
 
 // bothWays runs a test with the release's clients and today's servers, and then the reverse.
