@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/internal/dlist"
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -149,7 +150,7 @@ func (c *Client) cutOff(k *call, farewell bool) {
 
 // start sends a new request.
 func (c *Client) start(ctx context.Context, k *call) error {
-	if err := c.sign(ctx, &k.req); err != nil {
+	if err := cmp.Or(c.sign(ctx, &k.req), addRiders(ctx, &k.req)); err != nil {
 		return err
 	}
 	c.addHolds(ctx, &k.req)
@@ -246,6 +247,8 @@ func (c *Client) admit(ctx context.Context, k *call) (*link, error) {
 			return nil, k.doubt()
 		case !l.welcome.knows(k.req.op):
 			return nil, errUnknownCall(k.req.op)
+		case k.req.riders.needed() && !l.welcome.features.has(featureRiders):
+			return nil, rider.ErrChanged
 		case k.req.features != l.welcome.features: // the client has moved to a node of another version
 			k.encode(l.welcome.features)
 			k.cost = k.frameCost()
@@ -329,6 +332,9 @@ func (c *Client) do(ctx context.Context, o op, prepare func(*call), collect func
 	}
 	if err := c.await(ctx, k); err != nil {
 		return err
+	}
+	if k.req.wantDir {
+		rider.PathOf(ctx).Dirs = k.rep.dirs
 	}
 	if collect != nil {
 		collect(&k.rep)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -49,7 +50,11 @@ func (c *Client) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string)
 	if err := zoidfs.CheckWalk(names); err != nil {
 		return nil, err
 	}
-	err = c.do(ctx, opLookup, func(k *call) { k.req.handle, k.req.names = dir, names }, func(r *reply) { attrs = r.attrs })
+	if w := rider.WalkOf(ctx); w != nil {
+		attrs, err = c.walk(ctx, w, dir, names)
+	} else {
+		err = c.do(ctx, opLookup, func(k *call) { k.req.handle, k.req.names = dir, names }, func(r *reply) { attrs = r.attrs })
+	}
 	if err == nil && (len(attrs) == 0 || len(attrs) > len(names)) {
 		return nil, errBadReply
 	}

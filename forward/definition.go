@@ -35,6 +35,7 @@ type definition struct {
 	subject     subject
 	siteKeyOnly bool // a user's key may not make the call
 	opens       bool // it may ask for a hold; see hold.go
+	checksPath  bool // it may carry a path to be checked first; see riders.go
 	inline      bool // it is first tried on the event loop, with io.NoWait set
 	inPieces    bool // its requests may have to be done in order; see pieces.go
 
@@ -126,7 +127,7 @@ func (r *request) room() int {
 // on the server's memory for it and for its reply.
 func (r *request) cost(header, payload int) int {
 	const overhead, perExtent, perArg = 2048, 16, 8
-	cost := overhead + header + payload + perExtent*len(r.io.Extents) + perArg*len(r.args) + r.room()
+	cost := overhead + header + payload + perExtent*len(r.io.Extents) + perArg*len(r.args) + r.room() + r.riders.cost()
 	if size := r.op.definition().replyHeader; size != nil {
 		cost += size(r)
 	}

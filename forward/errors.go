@@ -5,6 +5,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -20,7 +21,7 @@ var causes = []error{
 	syscall.ENOSPC, syscall.EROFS, syscall.EMLINK, syscall.ERANGE, syscall.EDEADLK,
 	syscall.ENAMETOOLONG, syscall.ENOLCK, syscall.ENOSYS, syscall.ENOTEMPTY, syscall.ELOOP,
 	syscall.EOVERFLOW, syscall.EOPNOTSUPP, syscall.ENOTCONN, syscall.ETIMEDOUT, syscall.ESTALE,
-	syscall.EDQUOT, syscall.EPROTO, syscall.EILSEQ, syscall.ENODATA,
+	syscall.EDQUOT, syscall.EPROTO, syscall.EILSEQ, syscall.ENODATA, rider.ErrChanged,
 }
 
 const codeEIO = 1
@@ -37,7 +38,7 @@ func faultOf(err error) fault {
 		return fault{}
 	}
 	var cause error = zoidfs.Errno(err)
-	for _, special := range [...]error{zoidfs.ErrLost, zoidfs.ErrUnknownOutcome, zoidfs.ErrUnreachable} {
+	for _, special := range [...]error{zoidfs.ErrLost, zoidfs.ErrUnknownOutcome, zoidfs.ErrUnreachable, rider.ErrChanged} {
 		if errors.Is(err, special) {
 			cause = special
 		}

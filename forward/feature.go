@@ -14,6 +14,7 @@ const (
 	featureHolds                             // see hold.go
 	featureNotices                           // see notice.go
 	featureUmask                             // a create or mkdir says which permissions the umask has taken
+	featureRiders                            // see riders.go
 
 	allFeatures featureSet = 1<<iota - 1
 )

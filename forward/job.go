@@ -61,6 +61,7 @@ func (j *job) free() {
 	bufpool.Put(j.data)
 	bufpool.Put(j.out)
 	j.conn, j.ctx, j.data, j.out, j.vector, j.req.args = nil, nil, nil, nil, [2][]byte{}, nil
+	j.req.path, j.rep.dirs = nil, nil
 	// Storage that grew for a large request must not ride along with small ones,
 	// whose credit does not cover it.
 	if cap(j.req.io.Extents) <= 64 && j.codec.out.Cap() <= 1024 {
@@ -140,6 +141,8 @@ func (j *job) once() bool { return j.req.op.mutates() || j.req.op.definition().r
 
 // conclude prepares the reply to a call that has been made, and accounts for it.
 func (j *job) conclude(err error) {
+	dirs := j.rep.dirs // they are left out of the reply that is remembered, which must stay small
+	j.rep.dirs = nil
 	if j.answer(err); err == nil {
 		j.count()
 	}
@@ -149,6 +152,9 @@ func (j *job) conclude(err error) {
 	if j.once() {
 		last := &j.conn.session.answers[j.slot()]
 		last.id, last.header = j.id, append(last.header[:0], j.frame[prefixSize:]...)
+	}
+	if j.rep.dirs = dirs; dirs != nil {
+		j.answer(err)
 	}
 }
 
@@ -211,7 +217,7 @@ func (j *job) call() error {
 	if fsys == nil && d.subject != groupMember {
 		return zoidfs.Errorf(syscall.ENOSYS, "this is a member of a group, not an I/O node")
 	}
-	return d.serve(j.ctx, fsys, j)
+	return j.serveWithRiders(fsys)
 }
 
 // salt is mixed into the session's verifiers and readers, to set them apart from those of others.

@@ -1,6 +1,9 @@
 package forward
 
-import "github.com/iofwd/iofwd/zoidfs"
+import (
+	"github.com/iofwd/iofwd/internal/rider"
+	"github.com/iofwd/iofwd/zoidfs"
+)
 
 // A request holds the arguments of any call.
 type request struct {
@@ -39,6 +42,8 @@ type request struct {
 
 	hold  uint64 // see hold.go
 	letGo []uint64
+
+	riders
 
 	verb uint8
 	args []int64
@@ -88,6 +93,8 @@ func (r *request) fields(c *codec) {
 		case feature == featureHolds && r.op.carriesHolds():
 			unsigned(c, &r.hold)
 			list(c, &r.letGo, maxLetGo, "holds", unsigned)
+		case feature == featureRiders:
+			c.riders(r)
 		case d.addedArguments != nil:
 			d.addedArguments(c, r, feature)
 		}
@@ -112,12 +119,26 @@ type reply struct {
 	flag     bool // created, or at the end of the directory
 	results  []int64
 	payload  int // its size, which the prefix gives
+
+	// These answer riders, and are sent only if they are set.
+	dirs   []zoidfs.Attr
+	stop   fault
+	opened bool
 }
 
 func (r *reply) fields(c *codec) {
 	c.fault(&r.fault)
-	if results := r.op.definition().results; results != nil && r.fault.code == 0 {
-		results(c, r)
+	d := r.op.definition()
+	if r.fault.code != 0 {
+		return
+	}
+	if d.results != nil {
+		d.results(c, r)
+	}
+	if d.checksPath && (c.reading || len(r.dirs) > 0 || r.stop.code != 0 || r.opened) {
+		list(c, &r.dirs, rider.MaxSteps+2, "directories", (*codec).attr)
+		c.fault(&r.stop)
+		c.flag(&r.opened)
 	}
 }
 

@@ -3,6 +3,7 @@ package forward
 import (
 	"context"
 
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -55,7 +56,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opGetAttr: {
-			name: "getattr", class: reads, opens: true,
+			name: "getattr", class: reads, opens: true, checksPath: true,
 			arguments: func(c *codec, r *request) {
 				c.handle(&r.handle)
 				unsigned(c, &r.check)
@@ -86,20 +87,31 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opLookup: {
-			name: "lookup", class: reads,
+			name: "lookup", class: reads, opens: true, checksPath: true,
 			arguments: func(c *codec, r *request) {
 				c.handle(&r.handle)
 				list(c, &r.names, zoidfs.MaxWalk, "names", (*codec).text)
 			},
-			results:     func(c *codec, r *reply) { list(c, &r.attrs, zoidfs.MaxWalk, "attributes", (*codec).attr) },
-			replyHeader: func(r *request) int { return attrSize * len(r.names) },
+			addedArguments: func(c *codec, r *request, feature featureSet) {
+				if feature == featureRiders {
+					c.flag(&r.walk)
+					unsigned(c, &r.open)
+					unsigned(c, &r.head)
+				}
+			},
+			replyPayload: func(r *request) int { return int(min(r.head, rider.MaxHead)) },
+			results:      func(c *codec, r *reply) { list(c, &r.attrs, zoidfs.MaxWalk, "attributes", (*codec).attr) },
+			replyHeader:  func(r *request) int { return attrSize * len(r.names) },
 			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) (err error) {
+				if j.req.walk {
+					return j.walk(ctx, fsys)
+				}
 				j.rep.attrs, err = fsys.Lookup(ctx, j.req.handle, j.req.names...)
 				return err
 			},
 		},
 		opReadlink: {
-			name: "readlink", class: reads,
+			name: "readlink", class: reads, checksPath: true,
 			arguments:   handleArgument,
 			results:     textResult,
 			replyHeader: func(*request) int { return zoidfs.MaxTarget },
@@ -145,11 +157,13 @@ func releasedCalls() [releasedOps]definition {
 					c.nanos(&r.io.Time)
 				case featureWriteOrder:
 					unsigned(c, &r.after)
+				case featureRiders:
+					c.flag(&r.io.Commit)
 				}
 			},
 			results: func(c *codec, r *reply) { c.receipt(&r.receipt) },
 			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) (err error) {
-				if j.rep.receipt, err = j.writeJoined(ctx, fsys); err == nil {
+				if j.rep.receipt, err = j.write(ctx, fsys); err == nil {
 					j.rep.receipt.Verifier ^= j.salt()
 				}
 				return err
@@ -167,7 +181,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opCreate: {
-			name: "create", class: mustHappenOnce, opens: true,
+			name: "create", class: mustHappenOnce, opens: true, checksPath: true,
 			repeatableIf:   func(r *request) bool { return !r.how.Exclusive },
 			arguments:      createArguments,
 			addedArguments: addedCreateArguments,
@@ -183,7 +197,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opRemove: {
-			name: "remove", class: mustHappenOnce,
+			name: "remove", class: mustHappenOnce, checksPath: true,
 			arguments: func(c *codec, r *request) {
 				c.name(&r.at)
 				c.flag(&r.isDir)
@@ -195,7 +209,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opRename: {
-			name: "rename", class: mustHappenOnce,
+			name: "rename", class: mustHappenOnce, checksPath: true,
 			arguments: func(c *codec, r *request) {
 				c.name(&r.at)
 				c.name(&r.to)
@@ -211,7 +225,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opLink: {
-			name: "link", class: mustHappenOnce,
+			name: "link", class: mustHappenOnce, checksPath: true,
 			arguments: func(c *codec, r *request) {
 				c.handle(&r.handle)
 				c.name(&r.at)
@@ -223,7 +237,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opSymlink: {
-			name: "symlink", class: mustHappenOnce,
+			name: "symlink", class: mustHappenOnce, checksPath: true,
 			arguments: func(c *codec, r *request) {
 				c.name(&r.at)
 				c.text(&r.target)
@@ -235,7 +249,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opMkdir: {
-			name: "mkdir", class: mustHappenOnce,
+			name: "mkdir", class: mustHappenOnce, checksPath: true,
 			arguments:      createArguments,
 			addedArguments: addedCreateArguments,
 			results:        attrResult,

@@ -23,6 +23,7 @@ const (
 	opCreateTemp
 	opMknod
 	opExchange
+	opRefresh
 
 	numOps // how many calls this version knows
 )
@@ -114,7 +115,7 @@ func optionalCalls() [numOps]definition {
 			},
 		},
 		opCreateTemp: {
-			name: "createtemp", class: mustHappenOnce, opens: true,
+			name: "createtemp", class: mustHappenOnce, opens: true, checksPath: true,
 			arguments:      createArguments,
 			addedArguments: addedCreateArguments,
 			results:        attrResult,
@@ -126,7 +127,7 @@ func optionalCalls() [numOps]definition {
 			},
 		},
 		opMknod: {
-			name: "mknod", class: mustHappenOnce,
+			name: "mknod", class: mustHappenOnce, checksPath: true,
 			arguments:      createArguments,
 			addedArguments: addedCreateArguments,
 			results:        attrResult,
@@ -136,13 +137,22 @@ func optionalCalls() [numOps]definition {
 			},
 		},
 		opExchange: {
-			name: "exchange", class: mustHappenOnce,
+			name: "exchange", class: mustHappenOnce, checksPath: true,
 			arguments: func(c *codec, r *request) {
 				c.name(&r.at)
 				c.name(&r.to)
 			},
 			serve: func(ctx context.Context, fsys zoidfs.FS, j *job) error {
 				return zoidfs.Exchange(ctx, fsys, j.req.at, j.req.to)
+			},
+		},
+		opRefresh: {
+			name: "refresh", class: reads, subject: daemon,
+			serve: func(_ context.Context, _ zoidfs.FS, j *job) error {
+				if refresh := j.conn.server.opts.Refresh; refresh != nil {
+					refresh()
+				}
+				return nil
 			},
 		},
 	}
@@ -247,4 +257,9 @@ func (c *Client) Exchange(ctx context.Context, a, b zoidfs.Name) error {
 		return err
 	}
 	return c.do(ctx, opExchange, func(k *call) { k.req.at, k.req.to = a, b }, nil)
+}
+
+// Refresh has the node forget what it keeps for static mounts.
+func (c *Client) Refresh(ctx context.Context) error {
+	return c.do(ctx, opRefresh, func(*call) {}, nil)
 }

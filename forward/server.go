@@ -52,6 +52,9 @@ type ServerOptions struct {
 	// call it.
 	Drain func(context.Context) error
 
+	// Refresh, if set, forgets what is kept for static mounts. A refresh request calls it.
+	Refresh func()
+
 	// Admit, if set, returns the user as whom the calls of a client's user are made, which may be nil,
 	// or why they are refused. It must not block.
 	Admit func(*zoidfs.User) (*zoidfs.User, error)

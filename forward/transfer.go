@@ -80,6 +80,7 @@ func (c *Client) transfer(ctx context.Context, o op, session uint64, h zoidfs.Ha
 			k.only = session
 			k.req.handle, k.req.io.Reader, k.req.io.Hint, k.req.io.Time = h, req.Reader, req.Hint, req.Time
 			split.fill(k)
+			k.req.io.Commit = req.Commit && split.left == 0
 			err = c.start(ctx, k)
 			k.before = nil
 			if errors.Is(err, errOutOfTurn) { // await will send it, and none is started until then

@@ -46,6 +46,10 @@ type IO struct {
 	// in their place. An FS whose verifier never changes ignores it.
 	Verifier uint64
 
+	// Commit says that the writer is about to commit. An FS may then do that with the write, and the receipt
+	// shows whether it has. If that commit fails, so does the write.
+	Commit bool
+
 	// NoWait makes the call fail with ErrWouldBlock rather than wait for
 	// storage or the network. A write that fails so has written nothing.
 	NoWait bool

@@ -13,6 +13,10 @@ import (
 
 func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n := fs.node(in.NodeId)
+	if fs.attrFromMemory(&in.Caller, n, out) {
+		return fuse.OK
+	}
+	*out = fuse.AttrOut{}
 	var check zoidfs.Check
 	if in.Flags()&fuse.FUSE_GETATTR_FH != 0 { // as before a read from the kernel's pages
 		if f := fs.file(in.Fh()); f != nil && f.takeDoubt() {
@@ -35,7 +39,7 @@ func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 	}
 	if err == nil {
 		err = fs.describe(&in.Caller, n, &attr, &out.Attr)
-		out.SetTimeout(n.attrTime())
+		out.SetTimeout(fs.attrTime(n))
 	}
 	if !errors.Is(err, syscall.ESTALE) {
 		return fs.status("getattr", in.NodeId, err)
@@ -71,10 +75,10 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	case resizing:
 		n.acceptSize(attr.Size) // the kernel writes no page during a truncate, so it could not drop one
 		fs.tell(n, &attr, &out.Attr)
-		out.SetTimeout(n.attrTime())
+		out.SetTimeout(fs.attrTime(n))
 	default:
 		err = fs.describe(&in.Caller, n, &attr, &out.Attr)
-		out.SetTimeout(n.attrTime())
+		out.SetTimeout(fs.attrTime(n))
 	}
 	return fs.status("setattr", in.NodeId, fs.retries.expect(&in.InHeader, err))
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	lru "github.com/hashicorp/golang-lru/v2"
 
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -33,9 +34,16 @@ func newCallers() *callers {
 // as returns a context whose calls are the caller's, if the mount may speak for others. Reads and
 // writes need none: they are made for those who have the file open.
 func (fs *fileSystem) as(ctx context.Context, caller *fuse.Caller) context.Context {
+	if fs.keep.static {
+		ctx = rider.WithStatic(ctx)
+	}
 	if !fs.stack.SpeaksForAll() {
 		return ctx
 	}
+	return zoidfs.WithUser(ctx, fs.userOf(caller))
+}
+
+func (fs *fileSystem) userOf(caller *fuse.Caller) *zoidfs.User {
 	known, ok := fs.callers.Get(*caller)
 	if !ok || time.Since(known.asked) > groupsTime {
 		known = knownCaller{&zoidfs.User{UID: caller.Uid, GID: caller.Gid}, time.Now()}
@@ -44,7 +52,7 @@ func (fs *fileSystem) as(ctx context.Context, caller *fuse.Caller) context.Conte
 		}
 		fs.callers.Add(*caller, known)
 	}
-	return zoidfs.WithUser(ctx, known.user)
+	return known.user
 }
 
 func groupsOf(tid uint32) (groups []uint32) {

@@ -3,6 +3,7 @@ package mount
 import (
 	"context"
 	"errors"
+	"slices"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -44,40 +45,11 @@ func (fs *fileSystem) trackIfStale(err error, dirs ...*node) error {
 // insist runs a call on n that the kernel may not repeat. If n is a directory that has moved, it does so itself.
 func (fs *fileSystem) insist(n *node, do func() error) error {
 	err := do()
-	if errors.Is(err, syscall.ESTALE) && n.isDir() {
+	if errors.Is(err, syscall.ESTALE) && n.format == directory {
 		fs.track(n)
 		return do()
 	}
 	return err
-}
-
-// place records the name that the kernel has for a directory. The caller holds fs.mu.
-func (fs *fileSystem) place(n *node, at zoidfs.Name) {
-	fs.unplace(n)
-	n.at, fs.dirsByName[at] = at, n
-}
-
-// unplace forgets the name of a directory. The caller holds fs.mu.
-func (fs *fileSystem) unplace(n *node) {
-	if fs.dirsByName[n.at] == n {
-		delete(fs.dirsByName, n.at)
-	}
-}
-
-// vacate follows the news that no known directory is at a name any more.
-func (fs *fileSystem) vacate(at zoidfs.Name) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	delete(fs.dirsByName, at)
-}
-
-// moved follows a rename through this mount.
-func (fs *fileSystem) moved(from, to zoidfs.Name) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	if n := fs.dirsByName[from]; n != nil {
-		fs.place(n, to)
-	}
 }
 
 // A debtor is who owes a lookup. For an ordinary user the debt stands until a lookup succeeds, so an
@@ -99,12 +71,7 @@ func saysNameIsGone(err error) bool {
 
 // lend answers a lookup that could not look with the directory that is known at the name, if there is one.
 func (fs *fileSystem) lend(caller *fuse.Caller, at zoidfs.Name, out *fuse.EntryOut) bool {
-	fs.mu.Lock()
-	n := fs.dirsByName[at]
-	if n != nil {
-		n.lookups++
-	}
-	fs.mu.Unlock()
+	n := fs.enterKnown(at, out, func(n *node) bool { return n.format == directory })
 	if n == nil {
 		return false
 	}
@@ -113,7 +80,6 @@ func (fs *fileSystem) lend(caller *fuse.Caller, at zoidfs.Name, out *fuse.EntryO
 		n.debtors = map[debtor]bool{}
 	}
 	n.debtors[debtorOf(caller)] = true
-	out.NodeId, out.Attr = n.id, n.told
 	n.mu.Unlock()
 	fs.kernel.dropAttributes(n) // a reply to another caller may be on its way, with a time to trust it for
 	return true
@@ -134,9 +100,12 @@ func (fs *fileSystem) collect(ctx context.Context, caller *fuse.Caller, n *node)
 		return nil
 	}
 	fs.mu.RLock()
-	at := n.at
+	names := slices.Clone(n.names)
 	fs.mu.RUnlock()
-	_, err := fs.fs.Lookup(ctx, at.Dir, at.Name)
+	var err error
+	if len(names) > 0 {
+		_, err = fs.fs.Lookup(ctx, names[0].at.Dir, names[0].at.Name)
+	}
 	if err == nil || caller.Uid == 0 && ctx.Err() == nil {
 		n.forgive(caller)
 	}

@@ -40,7 +40,7 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 	f := &openFile{node: n, flags: in.Flags, opener: in.Pid}
 	var attr zoidfs.Attr
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
-		f.File, attr, err = fs.stack.Open(fs.as(ctx, &in.Caller), n.handle, int(in.Flags))
+		f.File, attr, err = fs.open(fs.as(ctx, &in.Caller), in, n)
 		return err
 	})
 	switch p := n.pagesNow(); {
@@ -61,6 +61,16 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 		}
 	}
 	return fs.status("open", in.NodeId, fs.retries.expect(&in.InHeader, err))
+}
+
+func (fs *fileSystem) open(ctx context.Context, in *fuse.OpenIn, n *node) (*stack.File, zoidfs.Attr, error) {
+	if p := fs.parked(in, n); p != nil {
+		return p.File, p.attr, nil
+	}
+	if fs.checksKeptNames() && !fs.retries.hasJustFound(&in.Caller, n) {
+		return fs.openAfterKept(ctx, n, int(in.Flags))
+	}
+	return fs.stack.Open(ctx, n.handle, int(in.Flags))
 }
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
@@ -85,8 +95,7 @@ func (fs *fileSystem) create(in *fuse.CreateIn, name string, out *fuse.CreateOut
 	f := &openFile{flags: in.Flags, opener: in.Pid}
 	var entry fuse.EntryOut
 	var reply fuse.OpenOut
-	err := fs.change(&in.Caller, task{
-		files: []zoidfs.Handle{dir.handle},
+	err := fs.changeNames(&in.InHeader, false, task{
 		do: func(ctx context.Context) (err error) {
 			var attr zoidfs.Attr
 			if f.File, attr, err = open(ctx, &req, dir.name(name)); err != nil {
@@ -103,11 +112,11 @@ func (fs *fileSystem) create(in *fuse.CreateIn, name string, out *fuse.CreateOut
 			fs.release(reply.Fh)
 			fs.Forget(entry.NodeId, 1)
 		},
-	})
+	}, dir.name(name))
 	if err == nil {
 		out.EntryOut, out.OpenOut = entry, reply
 	}
-	return fs.status("create", in.NodeId, fs.retries.expect(&in.InHeader, fs.trackIfStale(err, dir)))
+	return fs.status("create", in.NodeId, err)
 }
 
 // createAndOpen opens a new file, or the one that another node has just put at the name.
@@ -117,6 +126,8 @@ func (fs *fileSystem) createAndOpen(ctx context.Context, in *fuse.CreateIn, at z
 	for range maxSuccessors {
 		f, attr, err = fs.stack.Create(ctx, at, how)
 		switch {
+		case mayHideAFile(err) && !fs.retries.hasJustLookedUp(&in.Caller, at):
+			return nil, attr, syscall.ESTALE
 		case err != nil || f != nil:
 			return f, attr, err
 		case !isSurelyAllowed(in.Uid, &attr):
@@ -127,6 +138,12 @@ func (fs *fileSystem) createAndOpen(ctx context.Context, in *fuse.CreateIn, at z
 		}
 	}
 	return f, attr, err
+}
+
+// mayHideAFile reports whether a create may have failed so only because it was not preceded by a lookup: a FIFO
+// at the name can be opened, and an existing file gives EEXIST before it gives EACCES.
+func mayHideAFile(err error) bool {
+	return errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EACCES) || errors.Is(err, syscall.EROFS)
 }
 
 // register gives a file that has just been opened its number, and returns the reply for the kernel.

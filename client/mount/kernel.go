@@ -43,6 +43,24 @@ func (k *kernel) dropPages(n *node, offset, length int64) {
 	}
 }
 
+// dropName has the kernel forget a name, or that it is missing.
+func (k *kernel) dropName(dir *node, name string) {
+	k.mu.RLock()
+	defer k.mu.RUnlock()
+	if k.server != nil {
+		k.server.EntryNotify(dir.id, name)
+	}
+}
+
+// prune has the kernel forget those of the nodes that nobody uses.
+func (k *kernel) prune(ids []uint64) {
+	k.mu.RLock()
+	defer k.mu.RUnlock()
+	if k.server != nil {
+		k.server.PruneNotify(ids)
+	}
+}
+
 // store puts data into the file's pages, and makes the file long enough for it.
 func (k *kernel) store(n *node, offset int64, data []byte) {
 	k.mu.RLock()

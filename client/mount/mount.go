@@ -1,9 +1,11 @@
 // Package mount shows the forwarded tree to unchanged programs, through FUSE. All
 // processes on the node share the cache of one [client.Client].
 //
-// The kernel keeps no names, so that every open finds what other nodes have done,
-// and no dirty bytes other than those of shared mappings. Its page cache serves
-// files that are open for reading only; see pagecache.go.
+// By default the kernel keeps no names, so that every call finds what other nodes have
+// done; walk.go and assume.go make that cost one request. With the options it keeps
+// them, as attrcache.go and static.go describe. It keeps no dirty bytes other than those
+// of shared mappings. Its page cache serves files that are open for reading only; see
+// pagecache.go.
 package mount
 
 import (
@@ -18,12 +20,14 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/client/internal/stack"
+	"github.com/iofwd/iofwd/internal/access"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -43,21 +47,43 @@ type Options struct {
 	// Strict commits each write at once, and has each read of a file that is open for writing look
 	// for other nodes' writes. Otherwise only files that MPI libraries open are treated so.
 	Strict bool
+	// AttrCache lets stat and listings be that old. An open still sees all that was closed before it.
+	AttrCache time.Duration
+	// Static makes the mount read-only, and has it and the I/O node keep all that they have seen until [Refresh].
+	Static bool
 	// Source is what mount(8) and df(1) show as the device.
 	Source string
 }
 
+// maxAttrCache bounds Options.AttrCache.
+const maxAttrCache = 24 * time.Hour
+
+// Check returns what is wrong with the options, if anything.
+func (o Options) Check() error {
+	switch {
+	case o.AttrCache < 0 || o.AttrCache > maxAttrCache:
+		return fmt.Errorf("attributes can be cached for 0s to %v, not %v", maxAttrCache, o.AttrCache)
+	case o.Static && o.AttrCache > 0:
+		return errors.New("a static mount keeps attributes until it is refreshed, so it takes no time for them")
+	case o.Static && o.Strict:
+		return errors.New("a static mount is read-only and sees no changes, so it cannot be strict")
+	}
+	return nil
+}
+
 // A Mount is a mounted tree.
 type Mount struct {
-	dir    string
-	device uint64
-	fs     *fileSystem
-	done   chan struct{}
+	dir  string
+	fs   *fileSystem
+	done chan struct{}
 }
 
 // New mounts the client's tree on dir, and serves it in the background. The
 // process must not use the mount itself.
 func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Mount, error) {
+	if err := opts.Check(); err != nil {
+		return nil, err
+	}
 	path, err := checkMountPoint(dir)
 	if err == nil {
 		err = checkFUSE()
@@ -71,18 +97,17 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 		return nil, err
 	}
 	m := &Mount{dir: path, fs: newFileSystem(s, &root), done: make(chan struct{})}
-	m.fs.strict, m.fs.checksACLs = opts.Strict, hasACLs(ctx, s.FS())
-	s.Reserve()
+	handler := m.fs.configure(ctx, path, opts)
 	options := []string{"default_permissions"}
-	if s.IsReadOnly(ctx) { // so that access(2), statvfs(3) and the mount table say so
+	if m.fs.readOnly { // so that access(2), statvfs(3) and the mount table say so
 		options = append(options, "ro")
 	}
-	server, err := fuse.NewServer(m.fs, path, &fuse.MountOptions{
+	server, err := fuse.NewServer(handler, path, &fuse.MountOptions{
 		Name: fsName, FsName: cmp.Or(opts.Source, fsName), AllowOther: opts.AllowOther, DirectMount: os.Geteuid() == 0,
 		Options:  options,
 		MaxWrite: zoidfs.MaxAppend, MaxBackground: 128,
-		EnableLocks: true, EnableAcl: m.fs.checksACLs, DisableSplice: true,
-		DisableReadDirPlus: true, // the kernel would not keep the names
+		EnableLocks: !opts.Static, EnableSymlinkCaching: opts.Static, EnableAcl: m.fs.checksACLs, DisableSplice: true,
+		DisableReadDirPlus: m.fs.keep.names == 0,
 		// The back end clears set-id bits by itself. Saying so spares the kernel a question before each write.
 		ExtraCapabilities: directMaps() | fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2,
 		Logger:            slog.NewLogLogger(s.Logger().Handler(), slog.LevelDebug),
@@ -103,14 +128,29 @@ func New(ctx context.Context, c *client.Client, dir string, opts Options) (*Moun
 	if err := unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_DONT_SYNC, 0, &st); err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot find the mount on %s: %w", dir, err), m.Unmount())
 	}
-	m.device = unix.Mkdev(st.Dev_major, st.Dev_minor)
+	m.fs.device.Store(unix.Mkdev(st.Dev_major, st.Dev_minor))
 	// FUSE can only lower the kernel's read-ahead from its 128 KiB. Root can raise it.
 	_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", st.Dev_major, st.Dev_minor), []byte(readAheadKiB), 0)
 	return m, nil
 }
 
+// configure applies the options, and returns what is to answer the kernel.
+func (fs *fileSystem) configure(ctx context.Context, mountPoint string, opts Options) fuse.RawFileSystem {
+	fs.mountPoint, fs.strict, fs.checksACLs = mountPoint, opts.Strict, hasACLs(ctx, fs.fs)
+	if opts.Static {
+		fs.keep, fs.readOnly, fs.fs = keeping{forever, forever, true}, true, access.ReadOnly(fs.stack.Uncached())
+		return staticFS{fs}
+	}
+	if opts.AttrCache > 0 {
+		fs.keep = keeping{names: opts.AttrCache, attrs: opts.AttrCache}
+	}
+	fs.readOnly = fs.stack.IsReadOnly(ctx)
+	fs.stack.Reserve()
+	return fs
+}
+
 // Device returns the number that the kernel has given the mount.
-func (m *Mount) Device() uint64 { return m.device }
+func (m *Mount) Device() uint64 { return m.fs.device.Load() }
 
 // checkMountPoint returns the real path of dir.
 func checkMountPoint(dir string) (string, error) {

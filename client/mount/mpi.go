@@ -67,13 +67,3 @@ func (f *openFile) beStrict() {
 		f.node.strict.Store(true)
 	}
 }
-
-// attrTime returns how long the kernel may trust n's attributes.
-func (n *node) attrTime() time.Duration {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.strict.Load() || n.doubters.Load() > 0 || len(n.debtors) > 0 {
-		return 0
-	}
-	return attrTime
-}

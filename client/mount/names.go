@@ -13,22 +13,40 @@ import (
 
 func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	dir := fs.node(in.NodeId)
-	err := patiently(cancel, &in.Caller, func(ctx context.Context) error {
+	at := dir.name(name)
+	isSecond := fs.retries.beginLookup(&in.Caller, at)
+	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
 		if err := fs.orphans.wait(ctx, dir.handle); err != nil {
 			return err
 		}
-		return fs.lookup(fs.as(ctx, &in.Caller), &in.Caller, dir, name, out)
+		ctx = fs.as(ctx, &in.Caller)
+		answered := false
+		switch {
+		case isSecond:
+		case fs.checksKeptNames():
+			answered, err = fs.lookAfterKept(ctx, in, dir, name, out)
+		case fs.stack.TakesRiders():
+			answered, err = fs.lookAlong(ctx, &in.Caller, dir, name, out)
+		}
+		if answered {
+			return err
+		}
+		return fs.lookup(ctx, &in.Caller, dir, name, out)
 	})
+	if err != nil && isSecond {
+		fs.retries.lookupFailed(&in.Caller, fs.nodeAt(at) != nil)
+	}
 	switch {
 	case err == nil:
 	case saysNameIsGone(err):
-		fs.vacate(dir.name(name))
-	case fs.lend(&in.Caller, dir.name(name), out):
+		fs.vacate(at)
+	case fs.lend(&in.Caller, at, out):
 		return fuse.OK
 	}
 	return fs.status("lookup", in.NodeId, fs.trackIfStale(err, dir))
 }
 
+// lookup makes a request for one name.
 func (fs *fileSystem) lookup(ctx context.Context, caller *fuse.Caller, dir *node, name string, out *fuse.EntryOut) error {
 	_, isSecond := fs.retries.of(caller)
 	for tries := 0; ; tries++ {
@@ -60,14 +78,14 @@ func (fs *fileSystem) lookup(ctx context.Context, caller *fuse.Caller, dir *node
 func (fs *fileSystem) makeName(in *fuse.InHeader, name string, out *fuse.EntryOut, do func(context.Context, zoidfs.Name) (zoidfs.Attr, error)) error {
 	dir := fs.node(in.NodeId)
 	var attr zoidfs.Attr
-	err := fs.change(&in.Caller, task{files: []zoidfs.Handle{dir.handle}, do: func(ctx context.Context) (err error) {
+	err := fs.changeNames(in, false, task{do: func(ctx context.Context) (err error) {
 		attr, err = do(ctx, dir.name(name))
 		return err
-	}})
+	}}, dir.name(name))
 	if err == nil {
 		_, err = fs.enter(&in.Caller, dir, name, &attr, out)
 	}
-	return fs.trackIfStale(err, dir)
+	return err
 }
 
 func (fs *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
@@ -105,7 +123,7 @@ func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out 
 		})
 		return attr, err
 	})
-	return fs.status("link", in.NodeId, fs.retries.expect(&header, err))
+	return fs.status("link", in.NodeId, err)
 }
 
 func (fs *fileSystem) Readlink(cancel <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
@@ -115,8 +133,13 @@ func (fs *fileSystem) Readlink(cancel <-chan struct{}, in *fuse.InHeader) ([]byt
 	}
 	var target string
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
+		if fs.checksKeptNames() && !fs.retries.hasJustFound(&in.Caller, n) {
+			if ctx, err = fs.withKeptNames(ctx, n); err != nil {
+				return startAgain(err)
+			}
+		}
 		target, err = fs.fs.Readlink(fs.as(ctx, &in.Caller), n.handle)
-		return err
+		return startAgain(err)
 	})
 	if err != nil { // a path may have more links, so one success does not end a second try
 		return nil, fs.status("readlink", in.NodeId, fs.retries.expect(in, err))
@@ -133,14 +156,14 @@ func (fs *fileSystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) f
 }
 
 func (fs *fileSystem) remove(in *fuse.InHeader, name string, isDir bool) error {
-	dir := fs.node(in.NodeId)
-	err := fs.change(&in.Caller, task{files: []zoidfs.Handle{dir.handle}, do: func(ctx context.Context) error {
-		return fs.accept(func() error { return fs.stack.Remove(ctx, dir.name(name), isDir) })
-	}})
-	if err == nil && isDir {
-		fs.vacate(dir.name(name))
+	at := fs.node(in.NodeId).name(name)
+	err := fs.changeNames(in, true, task{do: func(ctx context.Context) error {
+		return fs.accept(func() error { return fs.stack.Remove(ctx, at, isDir) })
+	}}, at)
+	if err == nil {
+		fs.removed(at)
 	}
-	return fs.trackIfStale(err, dir)
+	return err
 }
 
 func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
@@ -152,21 +175,16 @@ func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newN
 	default:
 		return fuse.EINVAL
 	}
-	oldDir, newDir := fs.node(in.NodeId), fs.node(in.Newdir)
-	from, to := oldDir.name(oldName), newDir.name(newName)
+	from, to := fs.node(in.NodeId).name(oldName), fs.node(in.Newdir).name(newName)
 	exchange := in.Flags == unix.RENAME_EXCHANGE
-	err := fs.change(&in.Caller, task{files: []zoidfs.Handle{from.Dir, to.Dir}, do: func(ctx context.Context) error {
+	err := fs.changeNames(&in.InHeader, true, task{do: func(ctx context.Context) error {
 		if exchange {
 			return zoidfs.Exchange(ctx, fs.fs, from, to)
 		}
 		return fs.accept(func() error { return fs.stack.Rename(ctx, from, to, flags) })
-	}})
-	switch {
-	case err == nil && exchange: // the next lookups note where the directories are
-		fs.vacate(from)
-		fs.vacate(to)
-	case err == nil:
-		fs.moved(from, to)
+	}}, from, to)
+	if err == nil {
+		fs.moved(from, to, exchange)
 	}
-	return fs.status("rename", in.NodeId, fs.trackIfStale(err, oldDir, newDir))
+	return fs.status("rename", in.NodeId, err)
 }

@@ -140,6 +140,13 @@ func (fs *fileSystem) change(caller *fuse.Caller, t task) error {
 		if err := fs.orphans.wait(ctx, t.files...); err != nil {
 			return err
 		}
+		defer func() {
+			for _, h := range t.files {
+				if n := fs.nodeOf(h); n != nil {
+					n.noteChange()
+				}
+			}
+		}()
 		return do(asCaller)
 	}
 	return fs.await(caller.Pid, t)

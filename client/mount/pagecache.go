@@ -246,6 +246,7 @@ func (f *openFile) writePages(pages []byte, offset int64) error {
 	if from := max(offset, p.offset); from < min(offset+int64(len(pages)), p.offset+int64(len(p.data))) {
 		copy(pages[from-offset:], p.data[from-p.offset:])
 	}
+	defer f.node.noteChange()
 	f.node.unclaimed.Store(true) // the kernel has picked f from all that could map them
 	return f.WriteAt(context.Background(), pages, offset)
 }

@@ -35,6 +35,11 @@ type retry struct {
 	found   uint64
 	at      zoidfs.Name
 	release func()
+
+	last    zoidfs.Name // of its latest lookup, of any kind
+	lookups bool        // it has made one
+	failed  bool        // that has found nothing
+	repeats bool        // and the kernel may make it once more
 }
 
 // retries holds the threads that have just got ESTALE.
@@ -66,6 +71,46 @@ func (r *retries) of(caller *fuse.Caller) (retry, bool) {
 	defer r.mu.Unlock()
 	second, ok := r.threads[caller.Pid]
 	return second, ok && time.Since(second.since) < retryTime
+}
+
+// beginLookup reports whether a lookup is part of a second try. A try whose lookup has failed is over, but for
+// a create at that name. And if the kernel had the name, it drops it and repeats the lookup.
+func (r *retries) beginLookup(caller *fuse.Caller, at zoidfs.Name) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	second, ok := r.threads[caller.Pid]
+	if !ok {
+		return false
+	}
+	if time.Since(second.since) > retryTime || second.failed && (second.last != at || !second.repeats) {
+		delete(r.threads, caller.Pid)
+		return false
+	}
+	second.last, second.lookups, second.failed = at, true, false
+	r.threads[caller.Pid] = second
+	return true
+}
+
+// lookupFailed follows a lookup of a second try that has found nothing.
+func (r *retries) lookupFailed(caller *fuse.Caller, kernelHadName bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if second, ok := r.threads[caller.Pid]; ok {
+		second.failed, second.repeats = true, kernelHadName
+		r.threads[caller.Pid] = second
+	}
+}
+
+// hasJustLookedUp reports whether a request on a name comes from a second try, in which the kernel trusts no name.
+func (r *retries) hasJustLookedUp(caller *fuse.Caller, at zoidfs.Name) bool {
+	second, ok := r.of(caller)
+	return ok && (second.last == at || at.Name == "") // a file without a name is not looked up
+}
+
+// hasJustFound is hasJustLookedUp for a request on a file. A path through /proc leads there without a lookup.
+func (r *retries) hasJustFound(caller *fuse.Caller, n *node) bool {
+	second, ok := r.of(caller)
+	return ok && !second.failed && (second.found == n.id || !second.lookups)
 }
 
 // note records what a second try has found at a name.

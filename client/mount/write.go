@@ -73,7 +73,7 @@ func (fs *fileSystem) write(ctx context.Context, f *openFile, in *fuse.WriteIn, 
 		}
 		return f.WriteAt(ctx, data, int64(in.Offset))
 	})
-	if err != nil {
+	if f.node.noteChange(); err != nil {
 		return err
 	}
 	if !f.paged {

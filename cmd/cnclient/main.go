@@ -27,7 +27,7 @@ func main() {
 		Short: "The compute node's mount, agent, file commands and benchmarks",
 		Long:  "cnclient runs on a compute node. It reaches the files that an I/O node exports,\nwhose paths are written " + scheme + "/path.",
 	}
-	root.AddCommand(mountCommand(), runCommand(), agentCommand(), statusCommand(), drainCommand(),
+	root.AddCommand(mountCommand(), runCommand(), agentCommand(), statusCommand(), drainCommand(), refreshCommand(),
 		cpCommand(), catCommand(), lsCommand(), statCommand(), rmCommand(), mkdirCommand(), mvCommand(), benchCommand())
 	cli.Main(root)
 }

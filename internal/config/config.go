@@ -38,7 +38,7 @@ var sections = map[string][]string{
 		"max-connections", "lease", "read-only", "no-root-squash", "metrics",
 	},
 	"client": clientKeys,
-	"mount":  append([]string{"allow-other", "strict", "metrics"}, clientKeys[:6]...),
+	"mount":  append([]string{"allow-other", "strict", "attr-cache", "static", "metrics"}, clientKeys[:6]...),
 }
 
 // A Setting is the value of a flag.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/internal/localhandle"
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -33,7 +34,7 @@ func (r *FS) once(ctx context.Context, call func() error, done func() (bool, err
 
 // lookAt returns the attributes at a name, or nil if there is nothing.
 func (r *FS) lookAt(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) {
-	attrs, err := r.Lookup(ctx, at.Dir, at.Name)
+	attrs, err := r.Lookup(rider.Without(ctx), at.Dir, at.Name)
 	switch {
 	case err == nil:
 		return &attrs[0], nil
@@ -127,7 +128,7 @@ func (r *FS) Symlink(ctx context.Context, at zoidfs.Name, target string) (zoidfs
 		if !attr.IsSymlink() {
 			return syscall.EEXIST
 		}
-		found, err := r.Readlink(ctx, attr.Handle)
+		found, err := r.Readlink(rider.Without(ctx), attr.Handle)
 		if err == nil && found != target {
 			return syscall.EEXIST
 		}
@@ -157,7 +158,10 @@ func (r *FS) subject(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) 
 	if attr, ok := ctx.Value(subjectKey{}).(*zoidfs.Attr); ok {
 		return attr, nil
 	}
-	attrs, err := r.Lookup(ctx, at.Dir, at.Name)
+	if step := rider.PathOf(ctx).Expects(at); step != nil && step.Attr != nil {
+		return step.Attr, nil
+	}
+	attrs, err := r.Lookup(rider.Without(ctx), at.Dir, at.Name)
 	if err != nil {
 		return nil, err
 	}
@@ -188,6 +192,9 @@ func (r *FS) Remove(ctx context.Context, at zoidfs.Name, dir bool) (u zoidfs.Unl
 		u = zoidfs.Unlinked{Handle: victim.Handle}
 		if found != nil && found.Handle == victim.Handle {
 			return false, doubtSame(found, victim)
+		}
+		if found != nil && rider.PathOf(ctx).Expects(at) != nil { // it may have been there already, and have stopped the call
+			return false, zoidfs.ErrUnknownOutcome
 		}
 		return true, err
 	}, at.Dir)

@@ -30,6 +30,8 @@ type connection interface {
 	Node() (name string, session uint64)
 	LocalHost() string
 	LetGo(id uint64)
+	TakesRiders() bool
+	Refresh(context.Context) error
 	Close() error
 }
 

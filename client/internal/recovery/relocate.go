@@ -6,6 +6,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -50,7 +51,7 @@ func (r *FS) relocate(ctx context.Context, h zoidfs.Handle, search effort) error
 	if h == zoidfs.Root() {
 		return nil
 	}
-	if zoidfs.UserOf(ctx) == nil {
+	if ctx = rider.Without(ctx); zoidfs.UserOf(ctx) == nil {
 		ctx = zoidfs.WithUser(ctx, r.userOf(h, true))
 	}
 	r.mu.Lock()

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/internal/layer"
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -119,7 +120,7 @@ func (o observer) settleSetID(ctx context.Context, attr *zoidfs.Attr) {
 	if len(files) == 0 {
 		return
 	}
-	if now, err := o.FS.GetAttr(ctx, attr.Handle, 0); err == nil {
+	if now, err := o.FS.GetAttr(rider.Without(ctx), attr.Handle, 0); err == nil {
 		attr.Mode = now.Mode
 	}
 }

@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/iofwd/iofwd/client/internal/recovery"
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/ioncache"
@@ -31,6 +33,9 @@ const (
 
 // maxBehind bounds the files that are closed but not yet committed.
 const maxBehind = 1024
+
+// parallelCommits is how many files a drain commits at once. An I/O node gives a client that many workers.
+const parallelCommits = forward.DefaultWorkers / 4
 
 // Options configure a Stack.
 type Options struct {
@@ -106,6 +111,20 @@ func (s *Stack) Reserve() {
 // FS returns the top layer, for the calls that a Stack has no method for.
 func (s *Stack) FS() zoidfs.FS { return s.fs }
 
+// Uncached returns the layer below the cache, for a reader that has a cache of its own and never writes.
+func (s *Stack) Uncached() zoidfs.FS { return s.recovery }
+
+// TakesRiders reports whether the I/O node can do what package rider describes.
+func (s *Stack) TakesRiders() bool { return s.recovery.TakesRiders() }
+
+// Refresh has the I/O node forget what it keeps for static mounts. An older one keeps nothing.
+func (s *Stack) Refresh(ctx context.Context) error {
+	if err := s.recovery.Refresh(ctx); !errors.Is(err, syscall.ENOSYS) {
+		return err
+	}
+	return nil
+}
+
 // Path returns the path at which h was last seen, for messages.
 func (s *Stack) Path(h zoidfs.Handle) string { return s.recovery.Names.Path(h) }
 
@@ -162,12 +181,17 @@ func (s *Stack) Drain(ctx context.Context) error {
 	}
 	s.mu.Unlock()
 
-	var first error
+	var group errgroup.Group
+	group.SetLimit(parallelCommits)
 	for _, f := range files {
-		if err := f.secure(ctx); err != nil && first == nil {
-			first = fmt.Errorf("%s: %w", s.Path(f.handle), err)
-		}
+		group.Go(func() error {
+			if err := f.secure(ctx); err != nil {
+				return fmt.Errorf("%s: %w", s.Path(f.handle), err)
+			}
+			return nil
+		})
 	}
+	first := group.Wait()
 	for _, done := range commits {
 		select {
 		case <-done:

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/client/internal/recovery"
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -185,11 +186,10 @@ func (s *Stack) CreateTemp(ctx context.Context, dir zoidfs.Handle, how zoidfs.Cr
 // Remove is [zoidfs.FS.Remove], but a file that is open here stays usable until
 // it is closed.
 func (s *Stack) Remove(ctx context.Context, at zoidfs.Name, dir bool) error {
-	attrs, err := s.fs.Lookup(ctx, at.Dir, at.Name)
+	victim, err := s.victimAt(ctx, at)
 	if err != nil {
 		return err
 	}
-	victim := &attrs[0]
 	if dir && victim.IsDir() {
 		s.evacuate(ctx, victim.Handle, at.Dir)
 	}
@@ -215,9 +215,25 @@ func (s *Stack) Remove(ctx context.Context, at zoidfs.Name, dir bool) error {
 	})
 }
 
+// victimAt returns the file that is about to lose a name. If the call's path expects one there, the I/O node
+// will check that, so no lookup is needed.
+func (s *Stack) victimAt(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) {
+	if step := rider.PathOf(ctx).Expects(at); step != nil && step.Attr == nil {
+		return nil, syscall.ENOENT
+	} else if step != nil {
+		return step.Attr, nil
+	}
+	attrs, err := s.fs.Lookup(ctx, at.Dir, at.Name)
+	if err != nil {
+		return nil, err
+	}
+	return &attrs[0], nil
+}
+
 // evacuate moves the hidden files out of a directory that is to be removed. If
 // that fails, so does the removal.
 func (s *Stack) evacuate(ctx context.Context, dir, into zoidfs.Handle) {
+	ctx = rider.Without(ctx)
 	for h := range s.hiddenIn(func(in zoidfs.Handle) bool { return in == dir }) {
 		_ = s.alter(ctx, h, func(_ bool, hidden *zoidfs.Name) (*zoidfs.Name, error) {
 			if hidden == nil {
@@ -242,11 +258,10 @@ func (s *Stack) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.R
 	if flags&zoidfs.NoReplace != 0 || from == to {
 		return rename()
 	}
-	attrs, err := s.fs.Lookup(ctx, to.Dir, to.Name)
+	victim, err := s.victimAt(ctx, to)
 	if err != nil {
 		return rename()
 	}
-	victim := &attrs[0]
 	if victim.IsDir() {
 		s.evacuate(ctx, victim.Handle, to.Dir)
 	}
@@ -258,7 +273,7 @@ func (s *Stack) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.R
 		// A link leaves no moment without a file at the name. Where the back
 		// end has no links, keeping that promise costs the open file.
 		hidden = hidingPlace(to.Dir)
-		if _, err := s.fs.Link(ctx, victim.Handle, *hidden); err != nil && !s.isAt(ctx, victim.Handle, *hidden) {
+		if _, err := s.fs.Link(rider.Without(ctx), victim.Handle, *hidden); err != nil && !s.isAt(ctx, victim.Handle, *hidden) {
 			return nil, rename()
 		}
 		return hidden, rename() // which may have happened even if it fails
@@ -268,7 +283,7 @@ func (s *Stack) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.R
 // isAt reports whether a name leads to h. A link that has failed may be there all the same: a try that
 // was taken for lost can land just before the next one.
 func (s *Stack) isAt(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) bool {
-	attrs, err := s.fs.Lookup(ctx, at.Dir, at.Name)
+	attrs, err := s.fs.Lookup(rider.Without(ctx), at.Dir, at.Name)
 	return err == nil && attrs[0].Handle == h
 }
 
