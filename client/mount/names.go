@@ -128,12 +128,13 @@ func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out 
 
 func (fs *fileSystem) Readlink(cancel <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
 	n := fs.node(in.NodeId)
-	if known := n.target.Load(); known != nil {
+	mustCheck := fs.checksKeptNames() && !fs.retries.hasJustFound(&in.Caller, n)
+	if known := n.target.Load(); known != nil && !mustCheck {
 		return []byte(*known), fuse.OK
 	}
 	var target string
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
-		if fs.checksKeptNames() && !fs.retries.hasJustFound(&in.Caller, n) {
+		if mustCheck {
 			if ctx, err = fs.withKeptNames(ctx, n); err != nil {
 				return startAgain(err)
 			}

@@ -95,6 +95,7 @@ func Start(cfg Config) (_ *Node, err error) {
 	}
 	cfg.Server.Lease = cmp.Or(cfg.Server.Lease, forward.DefaultLease)
 	cfg.Server.Drain, cfg.Server.Status, cfg.Server.Check = n.Drain, n.statusText, n.checkAroundCall
+	cfg.Server.Refresh = n.Refresh
 	cfg.Server.Hold = n.hold
 	n.cfg = cfg
 	if err := n.mounts.open(); err != nil {

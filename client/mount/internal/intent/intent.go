@@ -12,6 +12,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -126,9 +127,9 @@ func Registers(tid uint32) string {
 	}
 	defer func() { _ = unix.Close(fd) }()
 	// The thread has woken this one, and may not have gone to sleep yet. Often it needs this very processor for that.
-	const tries = 20
+	const yields, naps, nap = 8, 4, 20 * time.Microsecond
 	var line [192]byte
-	for range tries {
+	for try := range yields + naps {
 		n, err := unix.Pread(fd, line[:], 0)
 		if err != nil {
 			break
@@ -136,7 +137,11 @@ func Registers(tid uint32) string {
 		if !bytes.HasPrefix(line[:n], []byte("running")) {
 			return string(line[:n])
 		}
-		_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+		if try < yields {
+			_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+		} else {
+			_ = unix.Nanosleep(new(unix.NsecToTimespec(nap.Nanoseconds())), nil) // time.Sleep can take a millisecond
+		}
 	}
 	return ""
 }

@@ -1,0 +1,103 @@
+package e2e
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"runtime"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/internal/keyfile"
+	"github.com/iofwd/iofwd/internal/testbed"
+)
+
+// requestCounter returns a function that says how many requests the daemon has had while another one ran.
+func requestCounter(t *testing.T, d *daemon) func(func()) int {
+	c := dialWith(t, d, testbed.Must(keyfile.Path("")))
+	count := func() int {
+		var s ion.Status
+		testbed.OK(t, json.Unmarshal(testbed.Must(c.Status(t.Context())), &s))
+		return int(s.Server.Requests)
+	}
+	return func(do func()) int {
+		before := count()
+		do()
+		return count() - before - 1 // less the status request
+	}
+}
+
+// asUser runs do on a thread whose file calls are those of a user.
+func asUser(uid int, do func()) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	_, _ = unix.Setfsgid(uid), unix.Setfsuid(uid) // they cannot fail
+	defer func() { _, _ = unix.Setfsuid(0), unix.Setfsgid(0) }()
+	do()
+}
+
+func TestACallOnANameIsOneRequestAtAnyDepth(t *testing.T) {
+	if !withFUSE(t) {
+		return
+	}
+	d := serve(t, openTempDir(t))
+	m, requests := mount(t, d.addr), requestCounter(t, d)
+	content := testbed.Noise(1, 10_000)
+	calls := []struct {
+		name string
+		want int
+		do   func(dir int, path string) error
+	}{
+		{"stat of a missing file", 1, func(dir int, path string) error {
+			if err := unix.Fstatat(dir, path, new(unix.Stat_t), 0); !errors.Is(err, fs.ErrNotExist) {
+				return fmt.Errorf("got %w", err)
+			}
+			return nil
+		}},
+		{"create, write and close", 2, func(dir int, path string) error {
+			fd, err := unix.Openat(dir, path, unix.O_CREAT|unix.O_WRONLY|unix.O_TRUNC, 0o644)
+			return errors.Join(err, testbed.Err(unix.Write(fd, content)), unix.Close(fd))
+		}},
+		{"stat", 1, func(dir int, path string) error { return unix.Fstatat(dir, path, new(unix.Stat_t), 0) }},
+		{"open, read and close", 1, func(dir int, path string) error {
+			fd, err := unix.Openat(dir, path, unix.O_RDONLY, 0)
+			got := make([]byte, 2*len(content))
+			err = errors.Join(err, unix.Fstat(fd, new(unix.Stat_t)))
+			testbed.Same(t, path, got[:testbed.Must(unix.Read(fd, got))], content)
+			return errors.Join(err, testbed.Err(unix.Read(fd, got)), unix.Close(fd))
+		}},
+		{"rename", 1, func(dir int, path string) error { return unix.Renameat(dir, path, dir, path+".new") }},
+		{"remove", 1, func(dir int, path string) error { return unix.Unlinkat(dir, path+".new", 0) }},
+		{"mkdir", 1, func(dir int, path string) error { return unix.Mkdirat(dir, path, 0o755) }},
+		{"rmdir", 1, func(dir int, path string) error { return unix.Unlinkat(dir, path, unix.AT_REMOVEDIR) }},
+	}
+	top := int(openFile(t, m.dir, os.O_RDONLY).Fd())
+	for _, depth := range []int{1, 8} {
+		// The user owns only the last directory, as on a cluster.
+		dir := strings.Repeat(fmt.Sprint(depth, "/"), depth)
+		testbed.OK(t, errors.Join(os.MkdirAll(d.root+"/"+dir, 0o755), os.Chown(d.root+"/"+dir, alice, alice)))
+		inside := int(openFile(t, m.dir+"/"+dir, os.O_RDONLY).Fd())
+		for prefix, start := range map[string]int{m.dir + "/" + dir: unix.AT_FDCWD, dir: top, "": inside} {
+			for _, call := range calls {
+				// A few calls take more: the kernel asks for attributes once a second, and a caller that the
+				// scheduler keeps waiting cannot be looked at. So this counts those that take no more.
+				const times = 40
+				exact := 0
+				for i := range times {
+					n := requests(func() { asUser(alice, func() { testbed.OK(t, call.do(start, fmt.Sprint(prefix, "f", i))) }) })
+					if n == call.want {
+						exact++
+					}
+				}
+				if exact < times*2/3 {
+					t.Errorf("%s of %sf took %d requests in only %d of %d times", call.name, prefix, call.want, exact, times)
+				}
+			}
+		}
+	}
+}
