@@ -56,10 +56,16 @@ func (k *call) settle() error {
 // commit returns when no write made before it is still on its way, with the
 // outcome of the last sync; or with err, if it had to stop waiting.
 func (k *call) commit() (syncErr, err error) {
-	f, target := k.file, k.writes.last()
+	f, target, began := k.file, k.writes.last(), k.clock.tick()
+	f.committers++
+	defer func() { f.committers-- }()
 	for {
 		if err := k.flush(target); err != nil {
 			return nil, err
+		}
+		if f.securedFrom > began && f.pending.Empty() && !f.syncing && len(f.held) == 0 {
+			f.stable = max(f.stable, target)
+			return nil, nil
 		}
 		if err := k.sync(); err != nil {
 			return nil, err

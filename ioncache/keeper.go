@@ -43,6 +43,10 @@ type stability struct {
 	verifier     verifier    // of the latest receipt from below
 	secured      numberBelow // the highest Stable of a receipt with that verifier
 
+	// A commit may ride on its last write-back, which then needs no sync after it.
+	committers  int
+	securedFrom moment // when the latest write-back began that was stable on its return
+
 	// One sync runs at a time, for all who wait.
 	syncing   bool
 	syncsDone syncNumber

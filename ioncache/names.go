@@ -4,12 +4,20 @@ import (
 	"context"
 	"time"
 
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
+// An answer is what the level below has said of one file.
+type answer struct {
+	attr        *zoidfs.Attr
+	revalidated bool
+	head        []byte // its first bytes, read after it was revalidated
+}
+
 // inquire runs do, a call below that returns attributes and changes nothing. Then it runs show,
-// which must pass each of the attributes to correct.
-func (c *Cache) inquire(revalidated bool, do func() error, show func(correct func(*zoidfs.Attr))) error {
+// which must pass each of the answers to correct.
+func (c *Cache) inquire(do func() error, show func(correct func(answer))) error {
 	q := new(question)
 	defer c.clock.answered(q)
 	for !c.closed.Load() {
@@ -18,14 +26,19 @@ func (c *Cache) inquire(revalidated bool, do func() error, show func(correct fun
 			return err
 		}
 		outdated := false
-		show(func(attr *zoidfs.Attr) {
-			f := c.fileFor(attr, revalidated)
+		show(func(a answer) {
+			f := c.fileFor(a.attr, a.revalidated)
 			if f != nil {
 				defer c.table.unlock(f)
 			}
 			outdated = c.clock.outdated(asked)
-			if !outdated {
-				c.observe(f, attr, asked, revalidated)
+			if outdated {
+				return
+			}
+			keepsHead := f != nil && len(a.head) > 0 && f.isQuietSince(asked)
+			c.observe(f, a.attr, asked, a.revalidated)
+			if keepsHead {
+				c.fetcher.keepHead(f, a.head)
 			}
 		})
 		if !outdated {
@@ -37,10 +50,10 @@ func (c *Cache) inquire(revalidated bool, do func() error, show func(correct fun
 
 // GetAttr implements [zoidfs.FS].
 func (c *Cache) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (attr zoidfs.Attr, err error) {
-	err = c.inquire(check&zoidfs.Revalidate != 0, func() (err error) {
+	err = c.inquire(func() (err error) {
 		attr, err = c.below.GetAttr(ctx, h, check)
 		return err
-	}, func(correct func(*zoidfs.Attr)) { correct(&attr) })
+	}, func(correct func(answer)) { correct(answer{attr: &attr, revalidated: check&zoidfs.Revalidate != 0}) })
 	return attr, err
 }
 
@@ -79,21 +92,27 @@ func (c *Cache) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAttr
 
 // Lookup implements [zoidfs.FS].
 func (c *Cache) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) (attrs []zoidfs.Attr, err error) {
-	err = c.inquire(false, func() (err error) {
+	err = c.inquire(func() (err error) {
 		attrs, err = c.below.Lookup(ctx, dir, names...)
 		return err
-	}, func(correct func(*zoidfs.Attr)) { correct(&attrs[len(attrs)-1]) })
+	}, func(correct func(answer)) {
+		last := answer{attr: &attrs[len(attrs)-1]}
+		if w := rider.WalkOf(ctx); w != nil && w.Opened && w.Open&zoidfs.Revalidate != 0 {
+			last.revalidated, last.head = true, w.Head
+		}
+		correct(last)
+	})
 	return attrs, err
 }
 
 // ReadDir implements [zoidfs.FS].
 func (c *Cache) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, limit int) (entries []zoidfs.DirEntry, end bool, err error) {
-	err = c.inquire(false, func() (err error) {
+	err = c.inquire(func() (err error) {
 		entries, end, err = c.below.ReadDir(ctx, dir, cookie, limit)
 		return err
-	}, func(correct func(*zoidfs.Attr)) {
+	}, func(correct func(answer)) {
 		for i := range entries {
-			correct(&entries[i].Attr)
+			correct(answer{attr: &entries[i].Attr})
 		}
 	})
 	return entries, end, err

@@ -143,7 +143,9 @@ func (fl *flusher) writeBack(r *run) {
 		// If the level below has restarted it must refuse this, so that the kept bytes go first.
 		req.Verifier = uint64(f.verifier)
 	}
+	req.Commit = fl.keepUntilStable && f.committers > 0 && f.flights == 0 && !f.hasDirtyBytes()
 	f.flights++
+	began := fl.clock.tick()
 
 	fl.table.unlock(f)
 	for _, b := range r.blocks {
@@ -166,9 +168,22 @@ func (fl *flusher) writeBack(r *run) {
 	}
 	fl.unpark(f)
 	f.changed.broadcast()
-	if err == nil {
-		fl.keeper.applyReceipt(f, receipt)
+	if err != nil {
+		return
 	}
+	if req.Commit && receipt.Secures(receipt.Span) {
+		f.securedFrom = began
+	}
+	fl.keeper.applyReceipt(f, receipt)
+}
+
+func (f *file) hasDirtyBytes() bool {
+	for _, b := range f.held {
+		if !b.dirty.empty() {
+			return true
+		}
+	}
+	return false
 }
 
 // landed records that the level below has taken a run.
