@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -189,9 +190,9 @@ func TestNoCallSeesAnOldState(t *testing.T) {
 						results[i] = fmt.Sprintf("%q, error %d", seen, zoidfs.Errno(err))
 					})
 				}
-				history = append(history, fmt.Sprintf("user %d in %s: %s: %s", uid, top, what, results[0]))
+				history = append(history, fmt.Sprintf("user %d in %s: %s: %s", uid, filepath.Base(top), what, results[0]))
 				if results[0] != results[1] {
-					t.Fatalf("seed %d: want %s after\n%s", *seed, results[1], strings.Join(history[max(len(history)-25, 0):], "\n"))
+					t.Fatalf("seed %d: want %s after\n%s", *seed, results[1], strings.Join(history[max(len(history)-20, 0):], "\n"))
 				}
 				if top == here && strings.HasSuffix(results[0], "error 0") {
 					successes++

@@ -117,7 +117,10 @@ func (fs *fileSystem) takeAssumedStep(caller *fuse.Caller, s *step, dir *node, o
 	if s.err != nil {
 		return fs.nodeAt(s.at) == nil, s.err
 	}
-	if n := fs.enterKnown(s.at, out, func(n *node) bool { return n.handle == s.attr.Handle }); n != nil {
+	isAsAssumed := func(n *node) bool {
+		return n.handle == s.attr.Handle && (n.format != directory || n.parentID == dir.id)
+	}
+	if n := fs.enterKnown(s.at, out, isAsAssumed); n != nil {
 		_, trust := n.remembered(fs.attrTime(n))
 		out.SetAttrTimeout(trust)
 		return true, nil
@@ -140,12 +143,17 @@ func (fs *fileSystem) surelyAllows(caller *fuse.Caller, attr *zoidfs.Attr, right
 		return true
 	case caller.Uid == attr.UID:
 		shift = 6
-	case fs.checksACLs && !attr.NoACL && attr.Mode&0o070 != 0:
+	case fs.mayHaveACL(caller, attr):
 		return false
 	case caller.Gid == attr.GID || slices.Contains(fs.userOf(caller).Groups, attr.GID):
 		shift = 3
 	}
 	return attr.Mode>>shift&rights == rights
+}
+
+// mayHaveACL reports whether an access control list, rather than the mode, may decide the caller's rights.
+func (fs *fileSystem) mayHaveACL(caller *fuse.Caller, attr *zoidfs.Attr) bool {
+	return fs.checksACLs && caller.Uid != attr.UID && !attr.NoACL && attr.Mode&0o070 != 0
 }
 
 // attrFromMemory answers a request for a directory's attributes, if it comes from the kernel's check of
@@ -203,6 +211,9 @@ func (fs *fileSystem) pathFor(caller *fuse.Caller, present bool, names ...zoidfs
 // changeNames runs a task that changes some names, with the check of what the kernel's lookups have assumed.
 // It returns the error for the kernel.
 func (fs *fileSystem) changeNames(in *fuse.InHeader, present bool, t task, names ...zoidfs.Name) error {
+	if second, ok := fs.retries.of(&in.Caller); ok && present {
+		second.letGo() // or the file would be hidden as if it were open
+	}
 	asked := time.Now()
 	p, err := fs.pathFor(&in.Caller, present, names...)
 	if err == nil {

@@ -34,6 +34,9 @@ func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 			return err
 		})
 	})
+	if (err == nil || errors.Is(err, syscall.ESTALE)) && fs.refusesByOldPath(cancel, in, n, &attr) {
+		return fs.status("getattr", in.NodeId, fs.retries.expect(&in.InHeader, syscall.ESTALE))
+	}
 	if err == nil && check != 0 {
 		err = fs.withPagesOf(&in.Caller, n, func() { fs.dropOldPages(n, &attr) })
 	}

@@ -3,9 +3,11 @@ package mount
 import (
 	"context"
 	"errors"
+	"strings"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/client/mount/internal/intent"
@@ -59,12 +61,45 @@ func (fs *fileSystem) lookAfterKept(ctx context.Context, in *fuse.InHeader, dir 
 	if !errors.Is(err, rider.ErrChanged) {
 		return true, err
 	}
+	if fs.nodeAt(at) != nil && call != nil && call.Flags&unix.O_EXCL != 0 && strings.HasSuffix("/"+call.Paths[0].Text, "/"+name) && makesName(call) {
+		return true, syscall.ENOENT // the create will meet the change
+	}
 	// If the kernel has the name, it would take ESTALE for the end of that name only, and stay in dir. So it
 	// keeps the file for now, and the next request of this call meets the change.
 	if fs.enterKnown(at, out, func(*node) bool { return true }) != nil {
 		return true, nil
 	}
 	return true, fs.retries.expect(in, syscall.ESTALE)
+}
+
+// refusesByOldPath reports whether the kernel may be about to refuse an open because of a file that is no longer on
+// its path. It asks for the attributes once more before it does. These are zero if the file is gone.
+func (fs *fileSystem) refusesByOldPath(cancel <-chan struct{}, in *fuse.GetAttrIn, n *node, attr *zoidfs.Attr) bool {
+	if !fs.checksKeptNames() || in.Flags()&fuse.FUSE_GETATTR_FH != 0 {
+		return false
+	}
+	rights, known := uint32(unix.R_OK|unix.W_OK), *attr
+	if attr.Mode == 0 {
+		known, _ = n.remembered(0)
+	}
+	if n.format == directory {
+		rights = unix.X_OK
+	}
+	if fs.surelyAllows(&in.Caller, &known, rights) || fs.retries.beginGetAttr(&in.Caller) {
+		return false
+	}
+	// When it only refuses to make a name, it goes on to a lookup whatever the answer here, and that checks the path.
+	call := intent.Of(in.Pid)
+	if call == nil || call.Kind != intent.Open || n.format == directory && makesName(call) && fs.mayHaveACL(&in.Caller, &known) {
+		return false
+	}
+	return errors.Is(patiently(cancel, &in.Caller, func(ctx context.Context) error {
+		ctx, err := fs.withKeptNames(fs.as(ctx, &in.Caller), n)
+		if err == nil {
+			_, err = fs.fs.GetAttr(ctx, zoidfs.Root(), 0)
+		}
+		return err
+	}), rider.ErrChanged)
 }
 
 // openAfterKept opens a file that the kernel may have reached through kept names.

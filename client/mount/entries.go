@@ -104,18 +104,20 @@ func (fs *fileSystem) removed(at zoidfs.Name) {
 }
 
 // moved follows a rename or an exchange through this mount.
-func (fs *fileSystem) moved(from, to zoidfs.Name, exchanged bool) {
+func (fs *fileSystem) moved(from, to zoidfs.Name, fromID, toID uint64, exchanged bool) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	first, second := fs.erase(from), fs.erase(to)
 	if first != nil {
 		first.noteChange()
+		first.parentID = toID
 		fs.place(first, to, fs.keep.names)
 	}
 	if second != nil {
 		second.noteChange()
 	}
 	if second != nil && exchanged {
+		second.parentID = fromID
 		fs.place(second, from, fs.keep.names)
 	}
 }

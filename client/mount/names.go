@@ -14,7 +14,11 @@ import (
 func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	dir := fs.node(in.NodeId)
 	at := dir.name(name)
-	isSecond := fs.retries.beginLookup(&in.Caller, at)
+	if fs.retries.beginLookup(&in.Caller, at) {
+		before := fs.nodeAt(at)
+		defer func() { fs.retries.endLookup(&in.Caller, before, fs.node(out.NodeId)) }()
+	}
+	_, isSecond := fs.retries.of(&in.Caller)
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
 		if err := fs.orphans.wait(ctx, dir.handle); err != nil {
 			return err
@@ -33,9 +37,6 @@ func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name str
 		}
 		return fs.lookup(ctx, &in.Caller, dir, name, out)
 	})
-	if err != nil && isSecond {
-		fs.retries.lookupFailed(&in.Caller, fs.nodeAt(at) != nil)
-	}
 	switch {
 	case err == nil:
 	case saysNameIsGone(err):
@@ -185,7 +186,7 @@ func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newN
 		return fs.accept(func() error { return fs.stack.Rename(ctx, from, to, flags) })
 	}}, from, to)
 	if err == nil {
-		fs.moved(from, to, exchange)
+		fs.moved(from, to, in.NodeId, in.Newdir, exchange)
 	}
 	return fs.status("rename", in.NodeId, err)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/iofwd/iofwd/client/mount/internal/intent"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -19,18 +20,19 @@ type node struct {
 	handle zoidfs.Handle
 	format uint32                 // the S_IFMT bits
 	target atomic.Pointer[string] // of a symbolic link; see hold
+	acl    atomic.Pointer[[]byte] // its access ACL as of the latest attributes, empty for none; nil if unknown
 	patch  patch
 
 	// Guarded by fileSystem.mu.
 	lookups       uint64
 	names         []entry // latest first; see entries.go
 	hasOtherNames bool
+	parentID      uint64 // the node in which the kernel has a directory
 
 	// unclaimed says that the file was changed through no particular descriptor,
 	// so that the next close of any must commit.
 	unclaimed atomic.Bool
 	strict    atomic.Bool  // an opening of it has been; see mpi.go
-	noACL     atomic.Bool  // as of the latest attributes
 	doubters  atomic.Int32 // open files that doubt the kernel's pages
 
 	mu        sync.Mutex
@@ -84,7 +86,10 @@ func (n *node) remembered(trust time.Duration) (zoidfs.Attr, time.Duration) {
 	a := &n.told
 	attr := zoidfs.Attr{
 		Handle: n.handle, Ino: a.Ino, Mode: a.Mode, Nlink: a.Nlink, UID: a.Uid, GID: a.Gid, Size: int64(a.Size), Blocks: int64(a.Blocks),
-		Atime: a.AccessTime(), Mtime: a.ModTime(), Ctime: a.ChangeTime(), NoACL: n.noACL.Load(),
+		Atime: a.AccessTime(), Mtime: a.ModTime(), Ctime: a.ChangeTime(),
+	}
+	if acl := n.acl.Load(); acl != nil {
+		attr.NoACL = len(*acl) == 0
 	}
 	if n.changedAt.After(n.heardAt) {
 		return attr, 0
@@ -111,15 +116,17 @@ func (fs *fileSystem) node(id uint64) *node {
 // enter gives the kernel one more reference to a file that has a name in parent, or none if that is empty. It
 // fails only if the caller is killed.
 func (fs *fileSystem) enter(caller *fuse.Caller, parent *node, name string, attr *zoidfs.Attr, out *fuse.EntryOut) (*node, error) {
+	anew := attr.IsDir() && fs.cannotMove(caller, attr.Handle, parent)
 	fs.mu.Lock()
 	n := fs.byHandle[attr.Handle]
-	if n == nil {
+	if n == nil || anew {
 		fs.lastID++
 		n = &node{id: fs.lastID, handle: attr.Handle, format: attr.Mode & syscall.S_IFMT}
 		fs.nodes[n.id], fs.byHandle[n.handle] = n, n
 		fs.stack.Remember(n.handle)
 	}
 	var trust time.Duration
+	n.parentID = parent.id
 	if n.lookups++; name != "" {
 		trust = fs.place(n, parent.name(name), fs.keep.names)
 	}
@@ -139,6 +146,20 @@ func (fs *fileSystem) enter(caller *fuse.Caller, parent *node, name string, attr
 	out.SetEntryTimeout(trust)
 	out.SetAttrTimeout(fs.attrTime(n))
 	return n, nil
+}
+
+// cannotMove reports whether the kernel has a directory in another place, and could not move it to this one.
+// That is so while the caller's own rename holds the locks that it would need. The directory then gets a second node.
+func (fs *fileSystem) cannotMove(caller *fuse.Caller, dir zoidfs.Handle, to *node) bool {
+	fs.mu.RLock()
+	n := fs.byHandle[dir]
+	moves := n != nil && n.parentID != to.id
+	fs.mu.RUnlock()
+	if !moves {
+		return false
+	}
+	call := intent.Of(caller.Pid)
+	return call != nil && call.Kind == intent.Rename
 }
 
 // age takes from a reply's times of trust what has passed since its attributes were asked for.
@@ -191,7 +212,9 @@ func (fs *fileSystem) unreference(id, lookups uint64) *node {
 		return nil
 	}
 	delete(fs.nodes, id)
-	delete(fs.byHandle, n.handle)
+	if fs.byHandle[n.handle] == n {
+		delete(fs.byHandle, n.handle)
+	}
 	fs.unplace(n)
 	return n
 }
@@ -215,7 +238,11 @@ func (fs *fileSystem) tell(n *node, attr *zoidfs.Attr, out *fuse.Attr) {
 		Mode: attr.Mode, Nlink: fs.stack.Links(attr), Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID},
 	}
 	out.SetTimes(&attr.Atime, &attr.Mtime, &attr.Ctime)
-	n.noACL.Store(attr.NoACL)
+	var acl *[]byte
+	if attr.NoACL {
+		acl = new([]byte)
+	}
+	n.acl.Store(acl)
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.told, n.untold, n.heardAt = *out, false, time.Now()

@@ -78,6 +78,7 @@ func (fs *fileSystem) refresh(ctx context.Context) error {
 		n.mu.Lock()
 		n.listing, n.untold = nil, false
 		n.mu.Unlock()
+		n.acl.Store(nil)
 		fs.kernel.dropPages(n, 0, 0)
 	}
 	return ctx.Err()

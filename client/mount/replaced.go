@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"maps"
 	"slices"
 	"sync"
 	"syscall"
@@ -20,108 +19,8 @@ import (
 // the system call again, but only once. So the second time, the lookup holds on to what it finds, which
 // keeps the file if it is replaced again. Where the back end cannot keep it, a change goes to its successor.
 
-const (
-	// retryTime is how long a second try is expected to take.
-	retryTime = time.Second
-	// maxSuccessors bounds how often one call goes on to the next file at a name.
-	maxSuccessors = 100
-)
-
-// A retry is the second try of one thread's system call.
-type retry struct {
-	since time.Time
-
-	// These describe the latest file, other than a directory, that it has looked up.
-	found   uint64
-	at      zoidfs.Name
-	release func()
-
-	last    zoidfs.Name // of its latest lookup, of any kind
-	lookups bool        // it has made one
-	failed  bool        // that has found nothing
-	repeats bool        // and the kernel may make it once more
-}
-
-// retries holds the threads that have just got ESTALE.
-type retries struct {
-	mu      sync.Mutex
-	threads map[uint32]retry
-}
-
-// expect follows a request that names a file, and returns its error. After ESTALE a second try begins,
-// and after anything else it is over.
-func (r *retries) expect(in *fuse.InHeader, err error) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if last, ok := r.threads[in.Pid]; ok {
-		if last.release != nil {
-			go last.release()
-		}
-		delete(r.threads, in.Pid)
-	}
-	if errors.Is(err, syscall.ESTALE) {
-		maps.DeleteFunc(r.threads, func(_ uint32, old retry) bool { return time.Since(old.since) > retryTime })
-		r.threads[in.Pid] = retry{since: time.Now()}
-	}
-	return err
-}
-
-func (r *retries) of(caller *fuse.Caller) (retry, bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	second, ok := r.threads[caller.Pid]
-	return second, ok && time.Since(second.since) < retryTime
-}
-
-// beginLookup reports whether a lookup is part of a second try. A try whose lookup has failed is over, but for
-// a create at that name. And if the kernel had the name, it drops it and repeats the lookup.
-func (r *retries) beginLookup(caller *fuse.Caller, at zoidfs.Name) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	second, ok := r.threads[caller.Pid]
-	if !ok {
-		return false
-	}
-	if time.Since(second.since) > retryTime || second.failed && (second.last != at || !second.repeats) {
-		delete(r.threads, caller.Pid)
-		return false
-	}
-	second.last, second.lookups, second.failed = at, true, false
-	r.threads[caller.Pid] = second
-	return true
-}
-
-// lookupFailed follows a lookup of a second try that has found nothing.
-func (r *retries) lookupFailed(caller *fuse.Caller, kernelHadName bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if second, ok := r.threads[caller.Pid]; ok {
-		second.failed, second.repeats = true, kernelHadName
-		r.threads[caller.Pid] = second
-	}
-}
-
-// hasJustLookedUp reports whether a request on a name comes from a second try, in which the kernel trusts no name.
-func (r *retries) hasJustLookedUp(caller *fuse.Caller, at zoidfs.Name) bool {
-	second, ok := r.of(caller)
-	return ok && (second.last == at || at.Name == "") // a file without a name is not looked up
-}
-
-// hasJustFound is hasJustLookedUp for a request on a file. A path through /proc leads there without a lookup.
-func (r *retries) hasJustFound(caller *fuse.Caller, n *node) bool {
-	second, ok := r.of(caller)
-	return ok && !second.failed && (second.found == n.id || !second.lookups)
-}
-
-// note records what a second try has found at a name.
-func (r *retries) note(caller *fuse.Caller, n *node, at zoidfs.Name, release func()) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if second, ok := r.threads[caller.Pid]; ok {
-		second.found, second.at, second.release = n.id, at, release
-		r.threads[caller.Pid] = second
-	}
-}
+// maxSuccessors bounds how often one call goes on to the next file at a name.
+const maxSuccessors = 100
 
 // hold keeps a file usable, even if it is replaced, until release is called or retryTime has
 // passed. For a symbolic link it returns the target instead.

@@ -138,7 +138,11 @@ func (fs *fileSystem) takeStep(caller *fuse.Caller, w *walk, dir *node, out *fus
 	if w.fromMemory {
 		// A read-only bind mount ends a call just before its last names.
 		w.doubtful = w.doubtful || len(w.steps) > 0 && w.assumed.Expects(w.steps[0].at) == nil
-		return fs.takeAssumedStep(caller, s, dir, out)
+		answered, err := fs.takeAssumedStep(caller, s, dir, out)
+		if !answered {
+			w.abandon()
+		}
+		return answered, err
 	}
 	if s.err != nil {
 		return true, s.err

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -44,28 +45,41 @@ func fill(room, value []byte) (uint32, fuse.Status) {
 }
 
 func (fs *fileSystem) GetXAttr(cancel <-chan struct{}, in *fuse.InHeader, name string, room []byte) (uint32, fuse.Status) {
-	forPermissions := name == zoidfs.AccessACL && fs.checksACLs
-	switch {
-	case isSecurityLabel(name):
+	if isSecurityLabel(name) {
 		return 0, fuse.ENOTSUP
-	case forPermissions && fs.node(in.NodeId).noACL.Load():
-		return 0, fuse.ENODATA
 	}
 	var value []byte
-	err := fs.examine(cancel, in, func(ctx context.Context, h zoidfs.Handle) (err error) {
-		value, err = zoidfs.GetXAttr(ctx, fs.fs, h, name)
-		return err
-	})
-	switch {
-	case err == nil:
+	get := func() error {
+		return fs.examine(cancel, in, func(ctx context.Context, h zoidfs.Handle) (err error) {
+			value, err = zoidfs.GetXAttr(ctx, fs.fs, h, name)
+			return err
+		})
+	}
+	if name != zoidfs.AccessACL || !fs.checksACLs {
+		if err := fs.retries.expect(in, get()); err != nil {
+			return 0, fs.status("getxattr", in.NodeId, err)
+		}
 		return fill(room, value)
-	case !forPermissions:
-		err = fs.retries.expect(in, err)
-	case errors.Is(err, syscall.EOPNOTSUPP) || errors.Is(err, syscall.ESTALE):
-		// The kernel would refuse all use of the file. A call on one that is gone fails by itself.
+	}
+
+	// The kernel asks for this one when it checks permissions, and for the mount's top it does so every time.
+	n := fs.node(in.NodeId)
+	if known := n.acl.Load(); known != nil {
+		value = *known
+	} else {
+		asked := time.Now()
+		// An error would have it refuse all use of the file. A call on one that is gone fails by itself.
+		if err := get(); err != nil && !slices.Contains([]syscall.Errno{syscall.ENODATA, syscall.EOPNOTSUPP, syscall.ESTALE}, zoidfs.Errno(err)) {
+			return 0, fs.status("getxattr", in.NodeId, err)
+		}
+		if !n.hasChangedSince(asked) {
+			n.acl.Store(&value)
+		}
+	}
+	if len(value) == 0 {
 		return 0, fuse.ENODATA
 	}
-	return 0, fs.status("getxattr", in.NodeId, err)
+	return fill(room, value)
 }
 
 func (fs *fileSystem) ListXAttr(cancel <-chan struct{}, in *fuse.InHeader, room []byte) (uint32, fuse.Status) {
@@ -103,7 +117,7 @@ func (fs *fileSystem) changeXAttr(call string, in fuse.InHeader, name string, do
 	}
 	n := fs.node(in.NodeId)
 	err := fs.change(&in.Caller, task{files: []zoidfs.Handle{n.handle}, do: func(ctx context.Context) error {
-		defer n.noACL.Store(false)
+		defer n.acl.Store(nil)
 		return fs.onFile(ctx, &in, n, func(h zoidfs.Handle) error { return do(ctx, h) })
 	}})
 	return fs.status(call, in.NodeId, fs.retries.expect(&in, err))
