@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -162,6 +163,22 @@ func (m treeMaker) anyCall() (string, treeCall) {
 	return m.open()
 }
 
+// contents describes a native tree, without the files that a mount has hidden.
+func contents(top string) string {
+	var all strings.Builder
+	_ = filepath.WalkDir(top, func(path string, e fs.DirEntry, _ error) error { // it returns no error
+		if info, err := e.Info(); err == nil && !strings.HasPrefix(e.Name(), ".") {
+			var data []byte
+			if info.Mode().IsRegular() {
+				data, _ = os.ReadFile(path)
+			}
+			fmt.Fprintln(&all, path[len(top):], info.Mode(), info.Sys().(*syscall.Stat_t).Uid, string(data))
+		}
+		return nil
+	})
+	return all.String()
+}
+
 // Each change and each call is also made in a native twin, which must give the same results and end the same.
 func TestNoCallSeesAnOldState(t *testing.T) {
 	if !withFUSE(t) {
@@ -170,7 +187,7 @@ func TestNoCallSeesAnOldState(t *testing.T) {
 	defer syscall.Umask(syscall.Umask(0))
 	rounds := 1500
 	if *full {
-		rounds = 30_000
+		rounds = 10_000
 	} else if testing.Short() {
 		rounds = 400
 	}
@@ -191,11 +208,14 @@ func TestNoCallSeesAnOldState(t *testing.T) {
 					})
 				}
 				history = append(history, fmt.Sprintf("user %d in %s: %s: %s", uid, filepath.Base(top), what, results[0]))
-				if results[0] != results[1] {
-					t.Fatalf("seed %d: want %s after\n%s", *seed, results[1], strings.Join(history[max(len(history)-20, 0):], "\n"))
-				}
 				if top == here && strings.HasSuffix(results[0], "error 0") {
 					successes++
+				}
+				if results[0] == results[1] && (*full || len(history)%100 == 0) {
+					results = [2]string{contents(d.root), contents(twin)}
+				}
+				if results[0] != results[1] {
+					t.Fatalf("seed %d: got %s, want %s after\n%s", *seed, results[0], results[1], strings.Join(history[max(len(history)-20, 0):], "\n"))
 				}
 			}
 			for range rounds {
@@ -209,9 +229,8 @@ func TestNoCallSeesAnOldState(t *testing.T) {
 					both(what, call, here, []int{0, alice, alice}[m.IntN(3)])
 				}
 			}
-			const list = `find . -printf '%p %y %m %U\n' | sort; find . -type f | sort | xargs -r md5sum`
-			if got, want := shell(t, d.root, list), shell(t, twin, list); got != want || successes < rounds/5 {
-				t.Errorf("after %d successful calls the tree is\n%swant\n%s", successes, got, want)
+			if successes < rounds/5 {
+				t.Errorf("only %d calls succeeded, so the test showed little", successes)
 			}
 		})
 	}

@@ -97,7 +97,7 @@ func (fs *fileSystem) recall(at zoidfs.Name) step {
 	s := step{at: at}
 	if n := fs.nodeAt(at); n != nil {
 		// An old size would cut the kernel's pages.
-		if pages := n.pagesNow(); pages.inUse() || fs.attrTime(n) == 0 {
+		if pages := n.pagesNow(); pages.inUse() || fs.attrTime(n) == 0 || n.format == directory && fs.isElsewhere(n.handle, fs.nodeOf(at.Dir)) {
 			s.err = errUnsure
 		}
 		s.attr, _ = n.remembered(0)

@@ -64,13 +64,10 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 }
 
 func (fs *fileSystem) open(ctx context.Context, in *fuse.OpenIn, n *node) (*stack.File, zoidfs.Attr, error) {
-	if p := fs.parked(in, n); p != nil {
-		return p.File, p.attr, nil
-	}
 	if fs.checksKeptNames() && !fs.retries.hasJustFound(&in.Caller, n) {
 		return fs.openAfterKept(ctx, n, int(in.Flags))
 	}
-	return fs.stack.Open(ctx, n.handle, int(in.Flags))
+	return fs.openAfterWalk(ctx, in, n)
 }
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {

@@ -151,15 +151,19 @@ func (fs *fileSystem) enter(caller *fuse.Caller, parent *node, name string, attr
 // cannotMove reports whether the kernel has a directory in another place, and could not move it to this one.
 // That is so while the caller's own rename holds the locks that it would need. The directory then gets a second node.
 func (fs *fileSystem) cannotMove(caller *fuse.Caller, dir zoidfs.Handle, to *node) bool {
-	fs.mu.RLock()
-	n := fs.byHandle[dir]
-	moves := n != nil && n.parentID != to.id
-	fs.mu.RUnlock()
-	if !moves {
+	if !fs.isElsewhere(dir, to) {
 		return false
 	}
 	call := intent.Of(caller.Pid)
 	return call != nil && call.Kind == intent.Rename
+}
+
+// isElsewhere reports whether the kernel has a directory, but not in parent.
+func (fs *fileSystem) isElsewhere(dir zoidfs.Handle, parent *node) bool {
+	fs.mu.RLock()
+	defer fs.mu.RUnlock()
+	n := fs.byHandle[dir]
+	return n != nil && (parent == nil || n.parentID != parent.id)
 }
 
 // age takes from a reply's times of trust what has passed since its attributes were asked for.

@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -55,6 +56,11 @@ type parkedFile struct {
 	attr   zoidfs.Attr
 	access zoidfs.Check
 	expiry *time.Timer // releases it
+}
+
+func (p *parkedFile) suits(n *node, flags uint32) bool {
+	wanted := stack.Access(int(flags))
+	return p != nil && p.Handle() == n.handle && p.access&wanted == wanted
 }
 
 // claim reports whether the caller may have the file, and must then release it.
@@ -122,8 +128,8 @@ func (fs *fileSystem) lookAlong(ctx context.Context, caller *fuse.Caller, dir *n
 		if next == nil {
 			return err != nil, err
 		}
-		if w != nil && w.registers == next.registers && !next.fromMemory { // it may be in the middle of the same call
-			next.assumed = w.assumed
+		if w != nil && w.assumed != nil && w.registers == next.registers { // it may be in the middle of the same call
+			next.assumed = &rider.Path{Steps: slices.Concat(w.assumed.Steps, cmp.Or(next.assumed, new(rider.Path)).Steps)}
 		}
 		w = next
 		return fs.takeStep(caller, w, dir, out, true)
@@ -286,16 +292,20 @@ func (fs *fileSystem) startOf(caller *fuse.Caller, path intent.Path, dir *node) 
 	return nil
 }
 
-// parked returns the file that the thread's walk has opened for this request, or nil.
-func (fs *fileSystem) parked(in *fuse.OpenIn, n *node) *parkedFile {
+// openAfterWalk opens a file, unless the thread's walk has done that already.
+func (fs *fileSystem) openAfterWalk(ctx context.Context, in *fuse.OpenIn, n *node) (*stack.File, zoidfs.Attr, error) {
 	w := fs.walks.take(in.Pid)
-	if w == nil {
-		return nil
+	switch {
+	case w == nil:
+	case w.assumed != nil: // the call was expected to make the file
+		ctx = rider.WithPath(ctx, w.assumed)
+	case w.file.suits(n, in.Flags) && w.isCurrent(in.Pid) && !n.isNewerThan(&w.file.attr, w.began) && w.file.claim():
+		return w.file.File, w.file.attr, nil
 	}
-	defer w.abandon()
-	p, access := w.file, stack.Access(int(in.Flags))
-	if p == nil || p.Handle() != n.handle || p.access&access != access || !w.isCurrent(in.Pid) || n.isNewerThan(&p.attr, w.began) || !p.claim() {
-		return nil
+	w.abandon()
+	f, attr, err := fs.stack.Open(ctx, n.handle, int(in.Flags))
+	if errors.Is(err, context.Canceled) {
+		fs.walks.put(in.Pid, w) // for the next try
 	}
-	return p
+	return f, attr, startAgain(err)
 }
