@@ -206,4 +206,8 @@ func sampleNode(sample metrics.Sample, s ion.Status) {
 	sample("repeated_requests_total", "Requests that came again, and were answered from memory.", float64(s.Server.Repeats))
 	sample("read_bytes_total", "Bytes that clients have read.", float64(s.Server.BytesRead))
 	sample("written_bytes_total", "Bytes that clients have written.", float64(s.Server.BytesWritten))
+	sample("shared_calls_total", "Calls that got the answer to an equal one, and so did not reach the back end.", float64(s.SharedCalls))
+	sample("static_hits_total", "Calls of static mounts that were answered from memory.", float64(s.Static.Hits))
+	sample("static_misses_total", "Calls of static mounts that reached the back end.", float64(s.Static.Misses))
+	sample("static_bytes", "Memory that holds names and attributes for static mounts.", float64(s.Static.Bytes))
 }
