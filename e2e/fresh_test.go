@@ -260,7 +260,31 @@ func TestWithAttributesCachedTheNodesOwnChangesShowAtOnce(t *testing.T) {
 	run(t, "cnclient", "refresh", m.dir)
 	prints(t, m.dir, "test -e tree/sub/1 || echo gone", "gone")
 
+	// No change reaches a file that has left its name.
+	for _, change := range []func(string) error{
+		func(path string) error { return unix.Truncate(path, 1) },
+		func(path string) error { return unix.Chmod(path, 0o600) },
+		func(path string) error { return unix.Link(path, path+".link") },
+	} {
+		shell(t, m.dir, "echo old >g; stat g; cd "+d.root+"; mv g g.old; echo new >g")
+		testbed.OK(t, change(m.dir+"/g"))
+		prints(t, d.root, "stat -c '%s %a %h' g.old", "4 644 1")
+	}
+
 	// A working directory stays usable when another node moves the directory above it.
 	prints(t, m.dir, "cd tree/sub; mv "+d.root+"/tree "+d.root+"/moved; cat 2; echo made >made; cat made; cat missing 2>&1 || true",
 		"new\nmade\ncat: missing: No such file or directory")
+}
+
+func TestAReadOnlyBindMountFindsWhatIsThere(t *testing.T) {
+	need(t, "flock")
+	if !withFUSE(t) {
+		return
+	}
+	d := serve(t, t.TempDir())
+	shell(t, d.root, "mkdir d; echo >f")
+	view := t.TempDir()
+	shell(t, mount(t, d.addr).dir, "mount --bind -o ro . "+view)
+	defer syscall.Unmount(view, syscall.MNT_DETACH) //nolint:errcheck // the namespace ends anyway
+	prints(t, view, "flock f echo locked; (mkdir d || true) 2>&1 | grep -o exists", "locked\nexists")
 }

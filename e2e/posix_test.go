@@ -133,6 +133,22 @@ var dirTests = map[string]func(t *testing.T, dir string){
 		testbed.Holds(t, dir+"/f", want)
 	},
 
+	"MappedWhileItsNameChanges": func(t *testing.T, dir string) {
+		for _, change := range []func(string) error{unix.Unlink, func(path string) error { return unix.Rename(path, dir+"/moved") }} {
+			f := openFile(t, dir+"/f", os.O_CREATE|os.O_RDWR)
+			testbed.OK(t, errors.Join(f.Truncate(4), testbed.Err(f.WriteString("xxxxxxxx"))))
+			mapped := testbed.Must(unix.Mmap(int(f.Fd()), 0, 8, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED))
+			testbed.OK(t, change(f.Name()))
+			copy(mapped, "YYYYYYYY")
+			testbed.OK(t, errors.Join(unix.Msync(mapped, unix.MS_SYNC), unix.Munmap(mapped)))
+			testbed.Same(t, "the file", testbed.Must(io.ReadAll(io.NewSectionReader(f, 0, 99))), []byte("YYYYYYYY"))
+		}
+	},
+
+	"ManyHardLinks": func(t *testing.T, dir string) {
+		prints(t, dir, "echo x >f; for i in {1..20}; do ln f $i; done; cat 20; mv 19 18x; unlink 20; unlink 18x; stat -c %h f", "x\n19")
+	},
+
 	"RunABinary": func(t *testing.T, dir string) {
 		prints(t, dir, `cp /bin/echo e; ./e one; printf '#!/bin/sh\necho two' >s; chmod +x s; ./s; cp /bin/pwd e; ./e >/dev/null`, "one\ntwo")
 	},

@@ -33,6 +33,8 @@ func TestAStaticMountKeepsEverythingUntilItIsRefreshed(t *testing.T) {
 	}
 	prints(t, second.dir+"/d", "ls | xargs; cat f; readlink l", "f g l sub\nold\nf") // from the I/O node's memory
 
+	shell(t, d.root, "mkdir -m 700 home; mkdir home/work")
+	prints(t, first.dir, "cd home/work; "+strings.Join(asNobody, " ")+" "+bin+"/cnclient refresh "+first.dir+"; /bin/pwd", first.dir+"/home/work")
 	prints(t, first.dir, "cd d; "+bin+"/cnclient refresh .; /bin/pwd", first.dir+"/d")
 	prints(t, first.dir, readStaticTree, after)
 	run(t, "cnclient", "refresh", second.dir)

@@ -41,7 +41,8 @@ var xattrTests = map[string]func(t *testing.T, dir string){
 		// The copies go into dir and out of it again, so both directions are tested.
 		prints(t, t.TempDir(), describeTree+`mkdir -p src/d; echo text >src/d/f; ln src/d/f src/hard; ln -s d/f src/link; mkfifo src/fifo
 			truncate -s 9M src/holes; echo end >>src/holes; echo x >src/locked; setfattr -n user.a -v one src/d/f src/d src/locked
-			chmod 444 src/locked; setfacl -m u:12:r src/d/f src/fifo; setfacl -d -m g:34:rx src/d; chown 56:78 src/holes; describe src >want
+			chmod 444 src/locked; setfacl -m u:12:r src/d/f src/fifo; setfacl -d -m g:34:rx src/d; chown 56:78 src/holes
+			find src | xargs touch -h -d "2020-01-02 03:04:05.6789"; describe src >want
 			cp -a src `+dir+`/cp; rsync -aAXHS src/ `+dir+`/rsync/; cp -a `+dir+`/rsync cp; rsync -aAXHS `+dir+`/cp/ rsync/
 			for copy in `+dir+`/cp `+dir+`/rsync cp rsync; do describe $copy | diff want -; test $(stat -c %b $copy/holes) -lt 100; done
 			grep -c '^system.posix_acl\|^user.a' want`, "8")

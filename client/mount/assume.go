@@ -52,7 +52,7 @@ func (fs *fileSystem) assume(caller *fuse.Caller, call *intent.Call, routes []ro
 	case len(w.steps) > rider.MaxSteps:
 		return false
 	case makesName(call):
-		return first.err != nil
+		return first.err != nil && fs.namespaces.isWritable(caller.Pid, fs.device.Load())
 	case first.err != nil:
 		return false
 	case call.Kind == intent.Remove:
@@ -97,7 +97,7 @@ func (fs *fileSystem) recall(at zoidfs.Name) step {
 	s := step{at: at}
 	if n := fs.nodeAt(at); n != nil {
 		// An old size would cut the kernel's pages.
-		if pages := n.pagesNow(); pages.inUse() || fs.attrTime(n) == 0 || n.format == directory && fs.isElsewhere(n.handle, fs.nodeOf(at.Dir)) {
+		if pages := n.pagesNow(); pages.mayBeMapped() || fs.attrTime(n) == 0 || n.format == directory && fs.isElsewhere(n.handle, fs.nodeOf(at.Dir)) {
 			s.err = errUnsure
 		}
 		s.attr, _ = n.remembered(0)
@@ -118,7 +118,8 @@ func (fs *fileSystem) takeAssumedStep(caller *fuse.Caller, s *step, dir *node, o
 		return fs.nodeAt(s.at) == nil, s.err
 	}
 	isAsAssumed := func(n *node) bool {
-		return n.handle == s.attr.Handle && (n.format != directory || n.parentID == dir.id)
+		pages := n.pagesNow()
+		return n.handle == s.attr.Handle && !pages.mayBeMapped() && (n.format != directory || n.parentID == dir.id)
 	}
 	if n := fs.enterKnown(s.at, out, isAsAssumed); n != nil {
 		_, trust := n.remembered(fs.attrTime(n))
@@ -164,7 +165,7 @@ func (fs *fileSystem) attrFromMemory(caller *fuse.Caller, n *node, out *fuse.Att
 	defer fs.walks.put(caller.Pid, w)
 	assumed := false
 	if w != nil {
-		w.doubtful = true // the kernel also asks before it refuses a call
+		w.mustConfirm = true // the kernel also asks before it refuses a call
 		assumed = w.fromMemory && slices.ContainsFunc(w.assumed.Steps, func(s rider.Step) bool { return s.Attr.Handle == n.handle })
 	}
 	if n.format != directory {
@@ -172,17 +173,17 @@ func (fs *fileSystem) attrFromMemory(caller *fuse.Caller, n *node, out *fuse.Att
 	}
 	attr, trust := n.remembered(fs.attrTime(n))
 	n.mu.Lock()
-	untold := n.untold && trust > 0
-	n.untold, out.Attr = false, n.told
+	pending := n.pending && trust > 0
+	n.pending, out.Attr = false, n.told
 	n.mu.Unlock()
 	out.SetTimeout(trust)
-	return untold && fs.surelyAllows(caller, &attr, unix.W_OK|unix.X_OK) || assumed && w.isCurrent(caller.Pid)
+	return pending && fs.surelyAllows(caller, &attr, unix.W_OK|unix.X_OK) || assumed && w.isCurrent(caller.Pid)
 }
 
 // pathFor returns what the I/O node has to check before a call on some names. If present is set, that includes
 // what the kernel takes to be at them, which spares the stack its own lookups. It fails if the call has to be
 // started again.
-func (fs *fileSystem) pathFor(caller *fuse.Caller, present bool, names ...zoidfs.Name) (*rider.Path, error) {
+func (fs *fileSystem) pathFor(caller *fuse.Caller, replaces bool, names ...zoidfs.Name) (*rider.Path, error) {
 	p := new(rider.Path)
 	if w := fs.walks.take(caller.Pid); w != nil && w.assumed != nil {
 		p.Steps = w.assumed.Steps
@@ -197,11 +198,11 @@ func (fs *fileSystem) pathFor(caller *fuse.Caller, present bool, names ...zoidfs
 			return nil, rider.ErrChanged
 		}
 	}
-	for _, at := range names {
-		if n := fs.nodeAt(at); present && n != nil {
+	for i, at := range names {
+		if n := fs.nodeAt(at); replaces && n != nil {
 			attr, _ := n.remembered(0)
 			p.Steps = append(p.Steps, rider.Step{At: at, Attr: &attr})
-		} else if present {
+		} else if replaces && i > 0 { // the new name of a rename
 			p.Steps = append(p.Steps, rider.Step{At: at})
 		}
 	}
@@ -210,12 +211,15 @@ func (fs *fileSystem) pathFor(caller *fuse.Caller, present bool, names ...zoidfs
 
 // changeNames runs a task that changes some names, with the check of what the kernel's lookups have assumed.
 // It returns the error for the kernel.
-func (fs *fileSystem) changeNames(in *fuse.InHeader, present bool, t task, names ...zoidfs.Name) error {
-	if second, ok := fs.retries.of(&in.Caller); ok && present {
+func (fs *fileSystem) changeNames(in *fuse.InHeader, replaces bool, t task, names ...zoidfs.Name) error {
+	if fs.keep.static { // root can mount it again as writable
+		return syscall.EROFS
+	}
+	if second, ok := fs.retries.of(&in.Caller); ok && replaces {
 		second.letGo() // or the file would be hidden as if it were open
 	}
 	asked := time.Now()
-	p, err := fs.pathFor(&in.Caller, present, names...)
+	p, err := fs.pathFor(&in.Caller, replaces, names...)
 	if err == nil {
 		do := t.do
 		t.do = func(ctx context.Context) error { return do(rider.WithPath(ctx, p)) }
@@ -225,23 +229,22 @@ func (fs *fileSystem) changeNames(in *fuse.InHeader, present bool, t task, names
 		err = fs.change(&in.Caller, t)
 	}
 	if err == nil {
-		fs.hear(p.Dirs, asked, names)
+		fs.noteDirs(p.Dirs, asked, names)
 	}
-	if errors.Is(err, rider.ErrChanged) {
-		if err = syscall.ESTALE; p != nil && len(p.Steps) > 0 {
-			names = []zoidfs.Name{p.Steps[0].At} // the call began in this directory, which may have moved
-		}
+	if errors.Is(err, rider.ErrChanged) && p != nil && len(p.Steps) > 0 {
+		names = []zoidfs.Name{p.Steps[0].At} // the call began in this directory, which may have moved
 	}
+	err = startAgain(err)
 	for _, at := range names {
-		if dir := fs.nodeOf(at.Dir); dir != nil && errors.Is(err, syscall.ESTALE) {
-			fs.track(dir) // the kernel will repeat the call
+		if dir := fs.nodeOf(at.Dir); dir != nil {
+			err = fs.trackIfStale(err, dir)
 		}
 	}
 	return fs.retries.expect(in, err)
 }
 
-// hear takes in the directories' attributes from the reply to a change of names.
-func (fs *fileSystem) hear(dirs []zoidfs.Attr, asked time.Time, changed []zoidfs.Name) {
+// noteDirs takes in the directories' attributes from the reply to a change of names.
+func (fs *fileSystem) noteDirs(dirs []zoidfs.Attr, asked time.Time, changed []zoidfs.Name) {
 	for i := range dirs {
 		n := fs.nodeOf(dirs[i].Handle)
 		if n == nil || n.format != directory || !dirs[i].IsDir() {
@@ -252,7 +255,7 @@ func (fs *fileSystem) hear(dirs []zoidfs.Attr, asked time.Time, changed []zoidfs
 		if isChanged || !n.isNewerThan(&dirs[i], asked) {
 			fs.tell(n, &dirs[i], new(fuse.Attr))
 			n.mu.Lock()
-			n.untold = isChanged
+			n.pending = isChanged
 			n.mu.Unlock()
 		}
 	}

@@ -60,12 +60,18 @@ func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 
 func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n, req := fs.node(in.NodeId), *in
+	n.unreadSince.Store(nil)
 	var f *openFile
 	if id, ok := in.GetFh(); ok {
 		f = fs.file(id)
 	}
 	var attr zoidfs.Attr
 	err := fs.change(&in.Caller, task{files: []zoidfs.Handle{n.handle}, do: func(ctx context.Context) error {
+		if _, resizing := req.GetSize(); f == nil {
+			if err := fs.checkBeforeChange(ctx, &req.Caller, n, resizing); err != nil {
+				return err
+			}
+		}
 		return fs.onFile(ctx, &req.InHeader, n, func(h zoidfs.Handle) (err error) {
 			attr, err = fs.setAttr(ctx, &req, n, f, h)
 			return err

@@ -56,7 +56,7 @@ func (fs *fileSystem) lookAfterKept(ctx context.Context, in *fuse.InHeader, dir 
 	}
 	ctx, err := fs.withKeptNames(ctx, dir)
 	if err == nil {
-		err = fs.lookup(ctx, &in.Caller, dir, name, out)
+		err = fs.lookup(ctx, &in.Caller, dir, name, false, out)
 	}
 	if !errors.Is(err, rider.ErrChanged) {
 		return true, err
@@ -88,18 +88,39 @@ func (fs *fileSystem) refusesByOldPath(cancel <-chan struct{}, in *fuse.GetAttrI
 	if fs.surelyAllows(&in.Caller, &known, rights) || fs.retries.beginGetAttr(&in.Caller) {
 		return false
 	}
-	// When it only refuses to make a name, it goes on to a lookup whatever the answer here, and that checks the path.
+	// If an ACL lets the caller search a directory but not write it, the kernel ignores an error here until
+	// it has made its lookup. That lookup checks the path.
 	call := intent.Of(in.Pid)
 	if call == nil || call.Kind != intent.Open || n.format == directory && makesName(call) && fs.mayHaveACL(&in.Caller, &known) {
 		return false
 	}
-	return errors.Is(patiently(cancel, &in.Caller, func(ctx context.Context) error {
-		ctx, err := fs.withKeptNames(fs.as(ctx, &in.Caller), n)
-		if err == nil {
-			_, err = fs.fs.GetAttr(ctx, zoidfs.Root(), 0)
-		}
-		return err
-	}), rider.ErrChanged)
+	left := false
+	_ = patiently(cancel, &in.Caller, func(ctx context.Context) error { // only a caller that is killed gets no answer
+		left = fs.hasLeftKeptPath(fs.as(ctx, &in.Caller), n)
+		return ctx.Err()
+	})
+	return left
+}
+
+// hasLeftKeptPath makes a request only to check the names by which the kernel may have reached n.
+func (fs *fileSystem) hasLeftKeptPath(ctx context.Context, n *node) bool {
+	if !fs.checksKeptNames() {
+		return false
+	}
+	ctx, err := fs.withKeptNames(ctx, n)
+	if err == nil {
+		_, err = fs.fs.GetAttr(ctx, zoidfs.Root(), 0)
+	}
+	return errors.Is(err, rider.ErrChanged)
+}
+
+// checkBeforeChange fails with ESTALE if a call is about to change a file that is no longer at its path. The kernel
+// says that a truncation comes by a path, but not whether any other change does.
+func (fs *fileSystem) checkBeforeChange(ctx context.Context, caller *fuse.Caller, n *node, byPath bool) error {
+	if fs.checksKeptNames() && (byPath || intent.Of(caller.Pid) != nil) && !fs.retries.hasJustFound(caller, n) && fs.hasLeftKeptPath(ctx, n) {
+		return syscall.ESTALE
+	}
+	return nil
 }
 
 // openAfterKept opens a file that the kernel may have reached through kept names.
@@ -113,6 +134,7 @@ func (fs *fileSystem) openAfterKept(ctx context.Context, n *node, flags int) (*s
 		last := steps[len(steps)-1].At
 		found, err := fs.stack.WalkAndOpen(rider.WithPath(ctx, &rider.Path{Steps: steps[:len(steps)-1]}), last.Dir, []string{last.Name}, flags)
 		if found.File != nil && found.File.Handle() == n.handle {
+			n.unreadSince.Store(&found.Attrs[0].Atime)
 			return found.File, found.Attrs[0], nil
 		}
 		if found.File != nil {

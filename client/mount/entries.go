@@ -21,7 +21,7 @@ const (
 // An entry is a name that the kernel has, or has had, for a node.
 type entry struct {
 	at    zoidfs.Name
-	until time.Time // no request after this comes from a walk that took the name on trust
+	until time.Time // after this, no request can come from a path that the kernel has walked by this name without asking
 }
 
 // place records that the kernel is given n at a name, and returns how long it may trust that.

@@ -127,7 +127,7 @@ func (fs *fileSystem) createAndOpen(ctx context.Context, in *fuse.CreateIn, at z
 			return nil, attr, syscall.ESTALE
 		case err != nil || f != nil:
 			return f, attr, err
-		case !isSurelyAllowed(in.Uid, &attr):
+		case !isUsersOwn(in.Uid, &attr):
 			return nil, attr, syscall.ESTALE // which makes the kernel start again, and check
 		}
 		if f, attr, err = fs.stack.Open(ctx, attr.Handle, int(in.Flags)); !errors.Is(err, syscall.ESTALE) {
@@ -160,6 +160,7 @@ func (fs *fileSystem) register(f *openFile, attr *zoidfs.Attr) (out fuse.OpenOut
 func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
 	f, p, offset := fs.file(in.Fh), buf[:in.Size], int64(in.Offset)
+	f.node.unreadSince.Store(nil)
 	if f.strict.Load() {
 		f.Doubt()
 	}
@@ -214,6 +215,7 @@ func (fs *fileSystem) release(id uint64) {
 	f := fs.file(id)
 	f.node.withPages(func(p *pageState) { p.count(f, -1) })
 	f.takeDoubt()
+	f.node.unreadSince.Store(nil)
 	if pending := fs.orphans.of(f.node.handle); len(pending) == 0 {
 		f.Release()
 	} else {

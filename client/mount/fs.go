@@ -39,10 +39,11 @@ type fileSystem struct {
 	readOnly     bool
 	mountPoint   string
 	device       atomic.Uint64 // the number that the kernel has given the mount
+	namespaces   namespaces
 	walks        walks
 	refreshes    refreshes
 	listed       *lru.Cache[zoidfs.Name, zoidfs.Attr] // see maxListed
-	skipsOpenDir bool                                 // it can do without opening directories (Linux 5.1)
+	skipsOpenDir bool                                 // the kernel can list a directory without opening it (Linux 5.1)
 	mapsDirect   bool                                 // it can map files that bypass its pages shared (Linux 6.6)
 	retries      retries
 	orphans      orphans
@@ -77,7 +78,7 @@ func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
 		files: map[uint64]*openFile{}, dirs: map[uint64]*openDir{}, byName: map[zoidfs.Name]*node{},
 		missing: map[zoidfs.Name]struct{}{}, walks: walks{byThread: map[uint32]*walk{}}, keep: keeping{attrs: attrTime},
 		retries: retries{threads: map[uint32]retry{}},
-		runners: make(runners), callers: newCallers(), ranks: mpiRanks{asked: map[uint32]time.Time{}},
+		runners: make(runners), callers: newCallers(), namespaces: newNamespaces(), ranks: mpiRanks{asked: map[uint32]time.Time{}},
 	}
 	fs.listed, _ = lru.New[zoidfs.Name, zoidfs.Attr](maxListed) // fails only for a size below 1
 	fs.tell(root, rootAttr, new(fuse.Attr))

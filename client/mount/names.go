@@ -8,17 +8,18 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
 func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	dir := fs.node(in.NodeId)
 	at := dir.name(name)
-	if fs.retries.beginLookup(&in.Caller, at) {
+	isSecond := fs.retries.beginLookup(&in.Caller, at)
+	if isSecond {
 		before := fs.nodeAt(at)
 		defer func() { fs.retries.endLookup(&in.Caller, before, fs.node(out.NodeId)) }()
 	}
-	_, isSecond := fs.retries.of(&in.Caller)
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
 		if err := fs.orphans.wait(ctx, dir.handle); err != nil {
 			return err
@@ -35,7 +36,7 @@ func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name str
 		if answered {
 			return err
 		}
-		return fs.lookup(ctx, &in.Caller, dir, name, out)
+		return fs.lookup(ctx, &in.Caller, dir, name, isSecond, out)
 	})
 	switch {
 	case err == nil:
@@ -47,9 +48,8 @@ func (fs *fileSystem) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name str
 	return fs.status("lookup", in.NodeId, fs.trackIfStale(err, dir))
 }
 
-// lookup makes a request for one name.
-func (fs *fileSystem) lookup(ctx context.Context, caller *fuse.Caller, dir *node, name string, out *fuse.EntryOut) error {
-	_, isSecond := fs.retries.of(caller)
+// lookup makes a request for one name. In a second try it holds the file; see replaced.go.
+func (fs *fileSystem) lookup(ctx context.Context, caller *fuse.Caller, dir *node, name string, isSecond bool, out *fuse.EntryOut) error {
 	for tries := 0; ; tries++ {
 		attrs, err := fs.fs.Lookup(ctx, dir.handle, name)
 		if err != nil {
@@ -118,6 +118,9 @@ func (fs *fileSystem) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name
 func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	n, header := fs.node(in.Oldnodeid), in.InHeader
 	err := fs.makeName(&header, name, out, func(ctx context.Context, at zoidfs.Name) (attr zoidfs.Attr, err error) {
+		if !fs.retries.hasJustLookedUp(&header.Caller, at) && fs.hasLeftKeptPath(ctx, n) {
+			return attr, rider.ErrChanged
+		}
 		err = fs.onFile(ctx, &header, n, func(h zoidfs.Handle) (err error) {
 			attr, err = fs.fs.Link(ctx, h, at)
 			return err

@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -21,7 +22,9 @@ type node struct {
 	format uint32                 // the S_IFMT bits
 	target atomic.Pointer[string] // of a symbolic link; see hold
 	acl    atomic.Pointer[[]byte] // its access ACL as of the latest attributes, empty for none; nil if unknown
-	patch  patch
+	// unreadSince is the access time from before an open that fetched the bytes ahead. It is shown until a program reads.
+	unreadSince atomic.Pointer[time.Time]
+	patch       patch
 
 	// Guarded by fileSystem.mu.
 	lookups       uint64
@@ -36,8 +39,8 @@ type node struct {
 	doubters  atomic.Int32 // open files that doubt the kernel's pages
 
 	mu        sync.Mutex
-	told      fuse.Attr // the attributes that the kernel got last, or is to get next if untold is set
-	untold    bool
+	told      fuse.Attr // the attributes that the kernel got last
+	pending   bool      // they came with the reply to a change, and wait for the kernel's next request
 	heardAt   time.Time // when those were asked for
 	changedAt time.Time // when a change through this mount last ended
 	listedAt  time.Time // when the kernel began to keep a directory's listing
@@ -113,7 +116,7 @@ func (fs *fileSystem) node(id uint64) *node {
 	return fs.nodes[id]
 }
 
-// enter gives the kernel one more reference to a file that has a name in parent, or none if that is empty. It
+// enter gives the kernel one more reference to a file in parent. A file from O_TMPFILE has an empty name. It
 // fails only if the caller is killed.
 func (fs *fileSystem) enter(caller *fuse.Caller, parent *node, name string, attr *zoidfs.Attr, out *fuse.EntryOut) (*node, error) {
 	anew := attr.IsDir() && fs.cannotMove(caller, attr.Handle, parent)
@@ -188,6 +191,7 @@ func (fs *fileSystem) enterKnown(at zoidfs.Name, out *fuse.EntryOut, accept func
 	n.lookups++
 	fs.place(n, at, 0)
 	out.NodeId, out.Attr = n.id, n.lastTold()
+	out.Size = max(out.Size, uint64(n.pagesNow().size)) // writes have grown it since, and a smaller size would cut its pages
 	return n
 }
 
@@ -241,7 +245,7 @@ func (fs *fileSystem) tell(n *node, attr *zoidfs.Attr, out *fuse.Attr) {
 		Ino: attr.Ino, Size: uint64(attr.Size), Blocks: uint64(attr.Blocks), Blksize: blockSize,
 		Mode: attr.Mode, Nlink: fs.stack.Links(attr), Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID},
 	}
-	out.SetTimes(&attr.Atime, &attr.Mtime, &attr.Ctime)
+	out.SetTimes(cmp.Or(n.unreadSince.Load(), &attr.Atime), &attr.Mtime, &attr.Ctime)
 	var acl *[]byte
 	if attr.NoACL {
 		acl = new([]byte)
@@ -249,5 +253,5 @@ func (fs *fileSystem) tell(n *node, attr *zoidfs.Attr, out *fuse.Attr) {
 	n.acl.Store(acl)
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.told, n.untold, n.heardAt = *out, false, time.Now()
+	n.told, n.pending, n.heardAt = *out, false, time.Now()
 }

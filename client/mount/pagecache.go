@@ -48,6 +48,9 @@ type pageState struct {
 
 func (p *pageState) inUse() bool { return p.exist && p.paged+p.mappers > 0 }
 
+// mayBeMapped reports whether a file is open in a way that lets it have pages, now or without a further request.
+func (p *pageState) mayBeMapped() bool { return p.paged+p.mappers > 0 }
+
 func (p *pageState) mayBeDirty() bool { return p.exist && p.mappers > 0 }
 
 func (p *pageState) count(f *openFile, delta int) {

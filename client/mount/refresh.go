@@ -66,9 +66,9 @@ func (fs *fileSystem) refresh(ctx context.Context) error {
 		fs.dropName(at)
 	}
 	for at, n := range byName {
-		// Dropping a directory's name would break getcwd below it, so one that is still right stays.
+		// Dropping a directory's name would break getcwd below it, so it stays unless it is known to be wrong.
 		if n.format == directory {
-			if attrs, err := fs.fs.Lookup(ctx, at.Dir, at.Name); err == nil && attrs[0].Handle == n.handle {
+			if attrs, err := fs.fs.Lookup(ctx, at.Dir, at.Name); err == nil && attrs[0].Handle == n.handle || err != nil && !saysNameIsGone(err) {
 				continue
 			}
 		}
@@ -76,7 +76,7 @@ func (fs *fileSystem) refresh(ctx context.Context) error {
 	}
 	for _, n := range nodes {
 		n.mu.Lock()
-		n.listing, n.untold = nil, false
+		n.listing, n.pending = nil, false
 		n.mu.Unlock()
 		n.acl.Store(nil)
 		fs.kernel.dropPages(n, 0, 0)

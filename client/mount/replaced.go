@@ -55,7 +55,7 @@ func (fs *fileSystem) onFile(ctx context.Context, in *fuse.InHeader, n *node, do
 		// The kernel has checked the caller's permissions on n only.
 		next, checked := &attrs[0], n.lastTold()
 		alike := next.Mode == checked.Mode && next.UID == checked.Uid && next.GID == checked.Gid
-		if !alike && (!checked.IsRegular() || !isSurelyAllowed(in.Uid, next)) {
+		if !alike && (!checked.IsRegular() || !isUsersOwn(in.Uid, next)) {
 			break
 		}
 		err = do(next.Handle)
@@ -79,7 +79,7 @@ func (fs *fileSystem) isOpenIn(tid uint32, n *node) bool {
 	})
 }
 
-// isSurelyAllowed reports whether a user may read and write a file on which the kernel has checked nothing.
-func isSurelyAllowed(uid uint32, attr *zoidfs.Attr) bool {
+// isUsersOwn reports whether a user may read and write a file on which the kernel has checked nothing.
+func isUsersOwn(uid uint32, attr *zoidfs.Attr) bool {
 	return attr.IsRegular() && (uid == 0 || uid == attr.UID && attr.Mode&0o600 == 0o600)
 }

@@ -23,8 +23,9 @@ const retryTime = time.Second
 
 // A retry is the second try of one thread's system call.
 type retry struct {
-	since time.Time
-	call  string // what could be seen of the system call, if anything
+	since   time.Time // when it began, moved on by the time that its lookups have taken
+	waiting time.Time // when the lookup began that is under way, if one is
+	call    string    // what could be seen of the system call, if anything
 
 	// These describe the latest file, other than a directory, that it has looked up.
 	found uint64
@@ -34,10 +35,13 @@ type retry struct {
 
 	// These describe its latest lookup of any kind.
 	last      zoidfs.Name
+	latest    *node // that it has found
 	failed    bool
 	repeats   bool // it may come again: the kernel had another file there, or a path can pass it twice
 	refreshed bool // the kernel has asked for attributes since
 }
+
+func (r retry) hasExpired() bool { return r.waiting.IsZero() && time.Since(r.since) > retryTime }
 
 func (r retry) letGo() {
 	for _, release := range r.holds {
@@ -66,7 +70,7 @@ func (r *retries) expect(in *fuse.InHeader, err error) error {
 		second := retry{since: time.Now(), call: describeCall(in.Pid)}
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		maps.DeleteFunc(r.threads, func(_ uint32, old retry) bool { return time.Since(old.since) > retryTime })
+		maps.DeleteFunc(r.threads, func(_ uint32, old retry) bool { return old.hasExpired() })
 		r.threads[in.Pid] = second
 	}
 	return err
@@ -80,7 +84,7 @@ func (r *retries) update(caller *fuse.Caller, change func(*retry) bool) bool {
 	if !ok {
 		return false
 	}
-	if time.Since(second.since) < retryTime && change(&second) {
+	if !second.hasExpired() && change(&second) {
 		r.threads[caller.Pid] = second
 		return true
 	}
@@ -106,7 +110,7 @@ func (r *retries) beginLookup(caller *fuse.Caller, at zoidfs.Name) bool {
 	_, ok := r.of(caller)
 	return ok && r.update(caller, func(second *retry) bool {
 		goesOn := second.last == at && second.repeats || second.last != at && !second.failed
-		second.last, second.refreshed = at, false
+		second.last, second.refreshed, second.waiting = at, false, time.Now()
 		return goesOn
 	})
 }
@@ -114,7 +118,8 @@ func (r *retries) beginLookup(caller *fuse.Caller, at zoidfs.Name) bool {
 // endLookup follows a lookup of a second try, with the nodes that the kernel had at the name and has now.
 func (r *retries) endLookup(caller *fuse.Caller, before, now *node) {
 	r.update(caller, func(second *retry) bool {
-		second.failed, second.repeats = now == nil, before != nil && before != now || now != nil && now.format != syscall.S_IFREG
+		second.since, second.waiting = second.since.Add(time.Since(second.waiting)), time.Time{}
+		second.latest, second.failed, second.repeats = now, now == nil, before != nil && before != now || now != nil && now.format != syscall.S_IFREG
 		return true
 	})
 }
@@ -138,7 +143,7 @@ func (r *retries) hasJustLookedUp(caller *fuse.Caller, at zoidfs.Name) bool {
 // hasJustFound is hasJustLookedUp for a request on a file. A path through /proc leads there without a lookup.
 func (r *retries) hasJustFound(caller *fuse.Caller, n *node) bool {
 	second, ok := r.of(caller)
-	return ok && !second.failed && (second.found == n.id || second.last == zoidfs.Name{})
+	return ok && !second.failed && (second.latest == n || second.last == zoidfs.Name{})
 }
 
 // note records what a second try has found at a name.

@@ -59,7 +59,7 @@ func (s staticFS) Lookup(cancel <-chan struct{}, in *fuse.InHeader, name string,
 	s.refreshes.answering.RLock()
 	defer s.refreshes.answering.RUnlock()
 	dir := s.node(in.NodeId)
-	err := s.ask(cancel, &in.Caller, func(ctx context.Context) error { return s.lookup(ctx, &in.Caller, dir, name, out) })
+	err := s.ask(cancel, &in.Caller, func(ctx context.Context) error { return s.lookup(ctx, &in.Caller, dir, name, false, out) })
 	if !errors.Is(err, syscall.ENOENT) {
 		return s.status("lookup", in.NodeId, s.trackIfStale(err, dir))
 	}

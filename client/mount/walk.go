@@ -1,7 +1,6 @@
 package mount
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -33,9 +32,10 @@ type walk struct {
 	began time.Time
 	steps []step // the lookups that are expected, in order
 
-	// If the kernel might leave steps over, these are the call's, so that no later call gets them.
-	registers string
-	doubtful  bool
+	// The call may end before the kernel has asked for all the answers. If that is likely enough, each is given
+	// only if the thread's registers show that it is still in the same call.
+	registers   string
+	mustConfirm bool
 
 	fromMemory bool        // the steps are only assumed
 	assumed    *rider.Path // the directories that the call's own request has to check
@@ -99,7 +99,7 @@ func (ws *walks) put(tid uint32, w *walk) {
 
 // isCurrent reports whether the walk is that of the call that the thread is in now.
 func (w *walk) isCurrent(tid uint32) bool {
-	return w != nil && time.Since(w.began) < walkTime && (!w.doubtful || intent.Registers(tid) == w.registers)
+	return w != nil && time.Since(w.began) < walkTime && (!w.mustConfirm || intent.Registers(tid) == w.registers)
 }
 
 // abandon drops the answers. What has been assumed must still be checked.
@@ -111,6 +111,19 @@ func (w *walk) abandon() {
 		w.file.Release()
 	}
 	w.steps, w.file = nil, nil
+}
+
+// inherit has the walk check what an earlier one has assumed.
+func (w *walk) inherit(assumed *rider.Path) {
+	if w.assumed == nil {
+		w.assumed = new(rider.Path)
+	}
+	for _, s := range assumed.Steps {
+		// One step too many makes the check fail, which is always safe.
+		if own := w.assumed.Expects(s.At); (own == nil || own.Attr.Handle != s.Attr.Handle) && len(w.assumed.Steps) <= rider.MaxSteps {
+			w.assumed.Steps = append(w.assumed.Steps, s)
+		}
+	}
 }
 
 // lookAlong answers a lookup from the thread's walk, which it begins if need be. It returns false if it has
@@ -129,7 +142,7 @@ func (fs *fileSystem) lookAlong(ctx context.Context, caller *fuse.Caller, dir *n
 			return err != nil, err
 		}
 		if w != nil && w.assumed != nil && w.registers == next.registers { // it may be in the middle of the same call
-			next.assumed = &rider.Path{Steps: slices.Concat(w.assumed.Steps, cmp.Or(next.assumed, new(rider.Path)).Steps)}
+			next.inherit(w.assumed)
 		}
 		w = next
 		return fs.takeStep(caller, w, dir, out, true)
@@ -142,16 +155,16 @@ func (fs *fileSystem) takeStep(caller *fuse.Caller, w *walk, dir *node, out *fus
 	s := &w.steps[0]
 	w.steps = w.steps[1:]
 	if w.fromMemory {
-		// A read-only bind mount ends a call just before its last names.
-		w.doubtful = w.doubtful || len(w.steps) > 0 && w.assumed.Expects(w.steps[0].at) == nil
+		// On a read-only bind mount the kernel refuses the call before it asks for the last names.
+		w.mustConfirm = w.mustConfirm || len(w.steps) > 0 && w.assumed.Expects(w.steps[0].at) == nil
 		answered, err := fs.takeAssumedStep(caller, s, dir, out)
 		if !answered {
 			w.abandon()
 		}
 		return answered, err
 	}
-	if s.err != nil {
-		return true, s.err
+	if s.err != nil { // a missing name that this node has made since must not be taken from the kernel
+		return first || !dir.hasChangedSince(w.began), s.err
 	}
 	// The kernel guards against replies that its own changes have overtaken, but only since it sent the request.
 	known := fs.nodeOf(s.attr.Handle)
@@ -191,7 +204,7 @@ func (fs *fileSystem) beginWalk(ctx context.Context, caller *fuse.Caller, call *
 	if r := routes[0]; r.start == dir && len(r.names) > 0 && r.names[0] == name && call.Kind != intent.Rename {
 		names = r.names
 	} else {
-		names, w.doubtful = guessRest(call, name), true
+		names, w.mustConfirm = guessRest(call, name), true
 	}
 	whole := len(names)
 	if i := slices.IndexFunc(names, func(name string) bool { return zoidfs.CheckName(name) != nil }); i >= 0 {
@@ -215,7 +228,7 @@ func (fs *fileSystem) beginWalk(ctx context.Context, caller *fuse.Caller, call *
 	w.fill(dir.handle, names, found, stack.Access(call.Flags))
 	// After a symbolic link or "..", the kernel may come to these names again, with other names to follow.
 	last := found.Attrs[len(found.Attrs)-1]
-	w.doubtful = w.doubtful || len(names) < whole || last.IsSymlink() || call.Kind == intent.Remove
+	w.mustConfirm = w.mustConfirm || len(names) < whole || last.IsSymlink() || call.Kind == intent.Remove
 	return w, nil
 }
 
@@ -300,6 +313,7 @@ func (fs *fileSystem) openAfterWalk(ctx context.Context, in *fuse.OpenIn, n *nod
 	case w.assumed != nil: // the call was expected to make the file
 		ctx = rider.WithPath(ctx, w.assumed)
 	case w.file.suits(n, in.Flags) && w.isCurrent(in.Pid) && !n.isNewerThan(&w.file.attr, w.began) && w.file.claim():
+		n.unreadSince.Store(&w.file.attr.Atime)
 		return w.file.File, w.file.attr, nil
 	}
 	w.abandon()

@@ -117,6 +117,9 @@ func (fs *fileSystem) changeXAttr(call string, in fuse.InHeader, name string, do
 	}
 	n := fs.node(in.NodeId)
 	err := fs.change(&in.Caller, task{files: []zoidfs.Handle{n.handle}, do: func(ctx context.Context) error {
+		if err := fs.checkBeforeChange(ctx, &in.Caller, n, false); err != nil {
+			return err
+		}
 		defer n.acl.Store(nil)
 		return fs.onFile(ctx, &in, n, func(h zoidfs.Handle) error { return do(ctx, h) })
 	}})

@@ -12,6 +12,7 @@ import (
 	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/internal/localhandle"
 	"github.com/iofwd/iofwd/internal/nametab"
+	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -45,7 +46,7 @@ func (c *Client) relay(ctx context.Context, call layer.Call) error {
 	for _, h := range call.Arguments() {
 		*h = c.theirs(*h)
 	}
-	return call.Make(ctx, c.node)
+	return call.Make(c.theirPath(ctx), c.node)
 }
 
 func (c *Client) translate(table map[zoidfs.Handle]zoidfs.Handle, h zoidfs.Handle) zoidfs.Handle {
@@ -67,6 +68,20 @@ func (c *Client) ours(h zoidfs.Handle) zoidfs.Handle { return c.translate(c.from
 
 func (c *Client) theirName(at zoidfs.Name) zoidfs.Name {
 	return zoidfs.Name{Dir: c.theirs(at.Dir), Name: at.Name}
+}
+
+// theirPath translates the path that rides in a context. The caller then hears nothing of its directories.
+func (c *Client) theirPath(ctx context.Context) context.Context {
+	if !c.translates.Load() || rider.PathOf(ctx) == nil {
+		return ctx
+	}
+	steps := slices.Clone(rider.PathOf(ctx).Steps)
+	for i, s := range steps {
+		if steps[i].At = c.theirName(s.At); s.Attr != nil {
+			steps[i].Attr = &zoidfs.Attr{Handle: c.theirs(s.Attr.Handle)}
+		}
+	}
+	return rider.WithPath(ctx, &rider.Path{Steps: steps})
 }
 
 func (c *Client) ourAttr(attr zoidfs.Attr, err error) (zoidfs.Attr, error) {
@@ -134,7 +149,7 @@ func (c *Client) Null(ctx context.Context, files ...zoidfs.Handle) ([]zoidfs.Rec
 
 // GetAttr implements [zoidfs.FS].
 func (c *Client) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
-	return c.ourAttr(c.node.GetAttr(ctx, c.theirs(h), check))
+	return c.ourAttr(c.node.GetAttr(c.theirPath(ctx), c.theirs(h), check))
 }
 
 // SetAttr implements [zoidfs.FS].
@@ -144,7 +159,7 @@ func (c *Client) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAtt
 
 // Lookup implements [zoidfs.FS].
 func (c *Client) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
-	attrs, err := c.node.Lookup(ctx, c.theirs(dir), names...)
+	attrs, err := c.node.Lookup(c.theirPath(ctx), c.theirs(dir), names...)
 	for i := range attrs {
 		c.recognise(zoidfs.Name{Dir: dir, Name: names[i]}, &attrs[i])
 		dir = attrs[i].Handle
@@ -163,7 +178,7 @@ func (c *Client) ReadDir(ctx context.Context, dir zoidfs.Handle, cookie uint64, 
 
 // Create implements [zoidfs.FS].
 func (c *Client) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
-	attr, created, err := c.node.Create(ctx, c.theirName(at), how)
+	attr, created, err := c.node.Create(c.theirPath(ctx), c.theirName(at), how)
 	if !created {
 		c.recognise(at, &attr)
 	}
@@ -172,36 +187,36 @@ func (c *Client) Create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) 
 
 // Mkdir implements [zoidfs.FS].
 func (c *Client) Mkdir(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, error) {
-	return c.node.Mkdir(ctx, c.theirName(at), how)
+	return c.node.Mkdir(c.theirPath(ctx), c.theirName(at), how)
 }
 
 // Symlink implements [zoidfs.FS].
 func (c *Client) Symlink(ctx context.Context, at zoidfs.Name, target string) (zoidfs.Attr, error) {
-	return c.node.Symlink(ctx, c.theirName(at), target)
+	return c.node.Symlink(c.theirPath(ctx), c.theirName(at), target)
 }
 
 // Link implements [zoidfs.FS].
 func (c *Client) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zoidfs.Attr, error) {
-	return c.ourAttr(c.node.Link(ctx, c.theirs(h), c.theirName(at)))
+	return c.ourAttr(c.node.Link(c.theirPath(ctx), c.theirs(h), c.theirName(at)))
 }
 
 // Remove implements [zoidfs.FS].
 func (c *Client) Remove(ctx context.Context, at zoidfs.Name, dir bool) (zoidfs.Unlinked, error) {
-	u, err := c.node.Remove(ctx, c.theirName(at), dir)
+	u, err := c.node.Remove(c.theirPath(ctx), c.theirName(at), dir)
 	u.Handle = c.recogniseHandle(at, u.Handle)
 	return u, err
 }
 
 // Rename implements [zoidfs.FS].
 func (c *Client) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.RenameFlags) (zoidfs.Handle, zoidfs.Unlinked, error) {
-	moved, u, err := c.node.Rename(ctx, c.theirName(from), c.theirName(to), flags)
+	moved, u, err := c.node.Rename(c.theirPath(ctx), c.theirName(from), c.theirName(to), flags)
 	moved, u.Handle = c.recogniseHandle(from, moved), c.recogniseHandle(to, u.Handle)
 	return moved, u, err
 }
 
 // Readlink implements [zoidfs.FS].
 func (c *Client) Readlink(ctx context.Context, h zoidfs.Handle) (string, error) {
-	return c.node.Readlink(ctx, c.theirs(h))
+	return c.node.Readlink(c.theirPath(ctx), c.theirs(h))
 }
 
 // Read implements [zoidfs.FS].

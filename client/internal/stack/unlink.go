@@ -218,9 +218,7 @@ func (s *Stack) Remove(ctx context.Context, at zoidfs.Name, dir bool) error {
 // victimAt returns the file that is about to lose a name. If the call's path expects one there, the I/O node
 // will check that, so no lookup is needed.
 func (s *Stack) victimAt(ctx context.Context, at zoidfs.Name) (*zoidfs.Attr, error) {
-	if step := rider.PathOf(ctx).Expects(at); step != nil && step.Attr == nil {
-		return nil, syscall.ENOENT
-	} else if step != nil {
+	if step := rider.PathOf(ctx).Expects(at); step != nil && step.Attr != nil {
 		return step.Attr, nil
 	}
 	attrs, err := s.fs.Lookup(ctx, at.Dir, at.Name)
@@ -255,7 +253,7 @@ func (s *Stack) Rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs.R
 		_, _, err := s.fs.Rename(ctx, from, to, flags)
 		return err
 	}
-	if flags&zoidfs.NoReplace != 0 || from == to {
+	if step := rider.PathOf(ctx).Expects(to); flags&zoidfs.NoReplace != 0 || from == to || step != nil && step.Attr == nil {
 		return rename()
 	}
 	victim, err := s.victimAt(ctx, to)

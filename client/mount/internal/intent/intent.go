@@ -9,9 +9,11 @@ package intent
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -121,6 +123,9 @@ func Of(tid uint32) *Call {
 
 // Registers returns Call.Registers for the call that a thread is waiting in, or nothing.
 func Registers(tid uint32) string {
+	if !isSafeToAsk() {
+		return ""
+	}
 	fd, err := unix.Open(procFile(tid, "syscall"), unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return ""
@@ -145,6 +150,18 @@ func Registers(tid uint32) string {
 	}
 	return ""
 }
+
+// isSafeToAsk is false before Linux 5.7. There, reading the file takes a lock that a thread holds all through
+// execve, so the mount would wait for its own caller.
+var isSafeToAsk = sync.OnceValue(func() bool {
+	var name unix.Utsname
+	var major, minor int
+	if unix.Uname(&name) != nil {
+		return false
+	}
+	_, err := fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
+	return err == nil && (major > 5 || major == 5 && minor >= 7)
+})
 
 func procFile(tid uint32, name string) string {
 	return "/proc/" + strconv.FormatUint(uint64(tid), 10) + "/" + name
