@@ -180,9 +180,9 @@ func (fs *fileSystem) attrFromMemory(caller *fuse.Caller, n *node, out *fuse.Att
 	return pending && fs.surelyAllows(caller, &attr, unix.W_OK|unix.X_OK) || assumed && w.isCurrent(caller.Pid)
 }
 
-// pathFor returns what the I/O node has to check before a call on some names. If present is set, that includes
-// what the kernel takes to be at them, which spares the stack its own lookups. It fails if the call has to be
-// started again.
+// pathFor returns what the I/O node has to check before a call on some names. If the call replaces or removes
+// files, that includes which ones the kernel takes to be there, and the stack then needs no lookups of its own. It
+// fails if the call has to be started again.
 func (fs *fileSystem) pathFor(caller *fuse.Caller, replaces bool, names ...zoidfs.Name) (*rider.Path, error) {
 	p := new(rider.Path)
 	if w := fs.walks.take(caller.Pid); w != nil && w.assumed != nil {
