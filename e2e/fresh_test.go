@@ -266,7 +266,7 @@ func TestWithAttributesCachedTheNodesOwnChangesShowAtOnce(t *testing.T) {
 		func(path string) error { return unix.Chmod(path, 0o600) },
 		func(path string) error { return unix.Link(path, path+".link") },
 	} {
-		shell(t, m.dir, "echo old >g; stat g; cd "+d.root+"; mv g g.old; echo new >g")
+		shell(t, m.dir, "rm -f g; echo old >g; stat g; cd "+d.root+"; mv g g.old; echo new >g")
 		testbed.OK(t, change(m.dir+"/g"))
 		prints(t, d.root, "stat -c '%s %a %h' g.old", "4 644 1")
 	}
