@@ -100,7 +100,9 @@ func (fs *fileSystem) recall(at zoidfs.Name) step {
 		if pages := n.pagesNow(); pages.mayBeMapped() || fs.attrTime(n) == 0 || n.format == directory && fs.isElsewhere(n.handle, fs.nodeOf(at.Dir)) {
 			s.err = errUnsure
 		}
-		s.attr, _ = n.remembered(0)
+		if s.attr, _ = n.remembered(0); s.attr.Mode == 0 {
+			s.err = errUnsure
+		}
 		return s
 	}
 	attr, listed := fs.listed.Peek(at)

@@ -185,7 +185,7 @@ func (fs *fileSystem) enterKnown(at zoidfs.Name, out *fuse.EntryOut, accept func
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	n := fs.byName[at]
-	if n == nil || !accept(n) {
+	if n == nil || n.lastTold().Mode == 0 || !accept(n) { // a node that is just being entered has no attributes yet
 		return nil
 	}
 	n.lookups++
