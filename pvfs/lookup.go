@@ -20,6 +20,9 @@ type scrutiny struct {
 
 // look returns the attributes at a name in dir, and learns the handle.
 func (b *Backend) look(dir *descriptor, name string, how scrutiny) (zoidfs.Attr, error) {
+	if attr, ok := b.lookAtOpenDir(dir, name, how); ok {
+		return attr, nil
+	}
 	// Each use of the name can be a request to the file server, so all else goes through one descriptor.
 	fd, err := openat(dir.fd, name, unix.O_PATH|unix.O_NOFOLLOW, 0)
 	if err != nil {
@@ -40,8 +43,35 @@ func (b *Backend) look(dir *descriptor, name string, how scrutiny) (zoidfs.Attr,
 		attr.NoACL = b.hasNoACL(fd, deviceOf(&st) == b.rootDev)
 	}
 	b.checkLinkCount(dir, name, &attr)
+	if attr.IsDir() && b.kind.Local && deviceOf(&st) == b.rootDev {
+		b.dirs.Add(zoidfs.Name{Dir: dir.handle, Name: name}, attr.Handle)
+	}
 	b.names.Learn(zoidfs.Name{Dir: dir.handle, Name: name}, &attr)
 	return attr, nil
+}
+
+// lookAtOpenDir is look in one system call, for a local directory that is open here, as those on busy paths are.
+// While it is open no other file can get its inode number, so that number proves it the same.
+func (b *Backend) lookAtOpenDir(dir *descriptor, name string, how scrutiny) (attr zoidfs.Attr, ok bool) {
+	at := zoidfs.Name{Dir: dir.handle, Name: name}
+	h, known := b.dirs.Get(at)
+	if !known {
+		return attr, false
+	}
+	open := b.cached(h, forPath)
+	if open == nil {
+		return attr, false
+	}
+	defer b.release(open)
+	var st unix.Statx_t
+	err := unix.Statx(dir.fd, name, unix.AT_SYMLINK_NOFOLLOW|unix.AT_NO_AUTOMOUNT, unix.STATX_BASIC_STATS, &st)
+	if err != nil || st.Ino != inodeOf(h) || deviceOf(&st) != b.rootDev || st.Mode&unix.S_IFMT != unix.S_IFDIR {
+		return attr, false
+	}
+	attr = b.attrOf(h, &st)
+	attr.NoACL = how.acl != nil && how.acl(&attr) && b.hasNoACL(open.fd, true)
+	b.names.Learn(at, &attr)
+	return attr, true
 }
 
 func (b *Backend) lookup(ctx context.Context, from zoidfs.Handle, names []string) ([]zoidfs.Attr, error) {

@@ -75,6 +75,7 @@ type Backend struct {
 
 	issuer         localhandle.Issuer
 	aliases        *lru.Cache[zoidfs.Handle, zoidfs.Handle] // see lastingHandle
+	dirs           *lru.Cache[zoidfs.Name, zoidfs.Handle]   // see lookAtOpenDir
 	linksUncounted atomic.Bool                              // see checkLinkCount
 
 	turnTime time.Duration       // see takeTurn
@@ -132,6 +133,7 @@ func Open(root string, opts Options) (*Backend, error) {
 	}
 	_, _ = rand.Read(b.issuer[:])                                         // never fails
 	b.aliases, _ = lru.New[zoidfs.Handle, zoidfs.Handle](opts.MaxHandles) // fails only for a size below 1
+	b.dirs, _ = lru.New[zoidfs.Name, zoidfs.Handle](opts.MaxDescriptors)  // likewise
 	if err = b.probe(); err == nil && opts.Impersonate {
 		b.self, err = processUser()
 	}
