@@ -3,6 +3,7 @@ package client_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"syscall"
@@ -30,6 +31,21 @@ func TestACloseFailsIfTheCommitThatRidesOnItsWriteDoes(t *testing.T) {
 			t.Errorf("the back end synced %d times, and the client asked %d times for a commit of its own", got, c.Stats().Syncs)
 		}
 		testbed.Holds(t, r.dir+"/g", []byte("small"))
+	}
+}
+
+func TestACloseAfterAllIsSyncedCostsNoFurtherSync(t *testing.T) {
+	r := newRig(t)
+	c := dial(t, r.Addr(), client.WithCache(16<<20))
+	for want, truncates := range map[int]bool{1: false, 2: true} {
+		before, f := len(r.tap.Calls("Commit")), testbed.Must(c.Create(t.Context(), fmt.Sprint(want)))
+		testbed.OK(t, errors.Join(testbed.Err(f.WriteString("small")), c.Chmod(t.Context(), f.Name(), 0o600)))
+		if truncates {
+			testbed.OK(t, f.Truncate(2))
+		}
+		if testbed.OK(t, f.Close()); len(r.tap.Calls("Commit"))-before != want {
+			t.Errorf("the back end synced %d times, want %d", len(r.tap.Calls("Commit"))-before, want)
+		}
 	}
 }
 

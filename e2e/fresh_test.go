@@ -81,7 +81,7 @@ func (m treeMaker) change() (string, treeCall) {
 		}
 	case 7:
 		return "replace " + file, func(top string) (string, error) {
-			defer os.Remove(top + "/temp")
+			defer func() { _ = os.Remove(top + "/temp") }() // if the rename has failed
 			return done(errors.Join(os.WriteFile(top+"/temp", []byte(text), 0o666), unix.Rename(top+"/temp", top+file)))
 		}
 	case 8, 9:

@@ -247,7 +247,7 @@ func (c *Client) admit(ctx context.Context, k *call) (*link, error) {
 			return nil, k.doubt()
 		case !l.welcome.knows(k.req.op):
 			return nil, errUnknownCall(k.req.op)
-		case k.req.riders.needed() && !l.welcome.features.has(featureRiders):
+		case k.req.needsRiders() && !l.welcome.features.has(featureRiders):
 			return nil, rider.ErrChanged
 		case k.req.features != l.welcome.features: // the client has moved to a node of another version
 			k.encode(l.welcome.features)

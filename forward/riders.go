@@ -50,8 +50,8 @@ func (c *codec) riders(r *request) {
 	}
 }
 
-// needed reports whether the request would mean something else without its riders.
-func (r *riders) needed() bool { return len(r.path) > 0 || r.walk }
+// needsRiders reports whether the request would mean something else without its riders.
+func (r *riders) needsRiders() bool { return len(r.path) > 0 || r.walk }
 
 // cost returns the credit that the riders take, beyond their bytes in the header and the payload.
 func (r *riders) cost() int {

@@ -37,6 +37,7 @@ type File struct {
 	mu       sync.Mutex
 	unstable zoidfs.Span
 	changed  bool  // since the latest commit began
+	touched  bool  // some of that change is not among the unstable writes, so no receipt can vouch for it
 	failure  error // stays until Sync has returned it
 }
 
@@ -201,7 +202,7 @@ func (f *File) Write(ctx context.Context, req *zoidfs.IO) error {
 	}
 	receipt, err := f.stack.fs.Write(ctx, f.handle, req)
 	f.mu.Lock()
-	f.changed = true
+	f.changed, f.touched = true, f.touched || err != nil
 	doubt := err == nil && f.note(receipt)
 	err = cmp.Or(err, f.failure)
 	f.mu.Unlock()
@@ -256,7 +257,7 @@ func (f *File) Resize(ctx context.Context, size int64) error {
 func (f *File) Touch() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.changed = true
+	f.changed, f.touched = true, true
 }
 
 // isStored reports whether everything that was changed through f has been committed.
@@ -282,13 +283,16 @@ func (f *File) commit(ctx context.Context, asked bool) error {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if span := f.unstable; asked || f.changed {
-		f.unstable, f.changed = zoidfs.Span{}, false
+	if span, mustSync := f.unstable, asked || f.touched; asked || f.changed {
+		f.unstable, f.changed, f.touched = zoidfs.Span{}, false, false
 		f.mu.Unlock()
-		err := f.stack.fs.Commit(ctx, f.handle, span)
+		var err error
+		if mustSync || !f.isStable(ctx, span) {
+			err = f.stack.fs.Commit(ctx, f.handle, span)
+		}
 		f.mu.Lock()
 		if err != nil && ctx.Err() != nil { // nothing is settled
-			f.changed = true
+			f.changed, f.touched = true, true
 			f.expect(span)
 			return err
 		}
@@ -299,6 +303,16 @@ func (f *File) commit(ctx context.Context, asked bool) error {
 		f.failure = nil
 	}
 	return failure
+}
+
+// isStable reports whether the cache knows that some writes are synced already, as they are after tar has set
+// the file's times.
+func (f *File) isStable(ctx context.Context, writes zoidfs.Span) bool {
+	if f.stack.cache == nil || writes.Empty() {
+		return false
+	}
+	receipts, err := f.stack.cache.Null(ctx, f.handle)
+	return err == nil && receipts[0].Secures(writes)
 }
 
 // Flush is what closing a descriptor does: it commits, unless the stack closes
