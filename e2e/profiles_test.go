@@ -1,13 +1,19 @@
 package e2e
 
 import (
+	"errors"
 	"log"
 	"os"
 	"syscall"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/internal/testbed"
 	"github.com/iofwd/iofwd/internal/testbed/imitation"
+	"github.com/iofwd/iofwd/pvfs"
+	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // With this variable set to a profile, the test program serves its first argument at its second.
@@ -61,4 +67,32 @@ func TestSharingOnEachProfile(t *testing.T) {
 	onEachProfile(t, func(t *testing.T, p imitation.Profile, first, second string) {
 		testSharing(t, first, second, p.Ranges == imitation.Global || p.Ranges == imitation.PerProcess)
 	})
+}
+
+// The kernel disregards the answer to a stat if another has arrived meanwhile, even an older one.
+func TestAppendsAndReadsAreNotMisledByAnOlderStat(t *testing.T) {
+	if !withFUSE(t) {
+		return
+	}
+	store, ctx := sharedDir(t), t.Context()
+	dir := imitate(t, "nfs"+imitation.SlowStat, store, openTempDir(t)).dir
+	b := testbed.Backend(t, dir, pvfs.Options{})
+	attr, _, err := b.Create(ctx, zoidfs.Name{Name: "log"}, zoidfs.Create{Mode: 0o644})
+	testbed.OK(t, errors.Join(err, testbed.Err(b.Append(ctx, attr.Handle, []byte("first ")))))
+
+	afterAnOlderStat := func(call func() error) {
+		stated := make(chan error)
+		go func() {
+			stated <- unix.Statx(unix.AT_FDCWD, dir+"/log", unix.AT_STATX_FORCE_SYNC, unix.STATX_SIZE, new(unix.Statx_t))
+		}()
+		time.Sleep(imitation.SlowStatTime / 3)
+		testbed.Must(openFile(t, store+"/log", os.O_WRONLY|os.O_APPEND).WriteString("elsewhere "))
+		testbed.OK(t, errors.Join(call(), <-stated))
+	}
+	afterAnOlderStat(func() error { return testbed.Err(b.Append(ctx, attr.Handle, []byte("here "))) })
+	testbed.Holds(t, store+"/log", []byte("first elsewhere here "))
+
+	afterAnOlderStat(func() error { return testbed.Err(b.GetAttr(ctx, attr.Handle, zoidfs.Revalidate)) })
+	got := make([]byte, 100)
+	testbed.Same(t, "read", got[:testbed.Must(b.Read(ctx, attr.Handle, zoidfs.At(got, 0)))], []byte("first elsewhere here elsewhere "))
 }

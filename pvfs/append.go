@@ -157,7 +157,7 @@ func (b *Backend) openAtEnd(h zoidfs.Handle, opener *zoidfs.User) (file parkedFD
 		return file, 0, err
 	}
 	var st unix.Statx_t
-	if err = statx(file.fd, unix.AT_STATX_FORCE_SYNC, &st); err == nil {
+	if err = b.refreshSize(file.fd, &st, true); err == nil {
 		err = b.correctSize(file.fd, &st)
 	}
 	if err == nil && file.flags&unix.O_APPEND == 0 {

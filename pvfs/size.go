@@ -8,11 +8,34 @@ import (
 
 // statFile fills st for the file that fd is open on. Where the file system's client remembers sizes and no flag
 // gets past that, it finds the true size by reading.
-func (b *Backend) statFile(fd, flags int, st *unix.Statx_t) error {
-	if err := statx(fd, flags, st); err != nil {
+func (b *Backend) statFile(fd, flags int, st *unix.Statx_t) (err error) {
+	if flags&unix.AT_STATX_FORCE_SYNC != 0 {
+		err = b.refreshSize(fd, st, false)
+	} else {
+		err = statx(fd, flags, st)
+	}
+	if err != nil {
 		return err
 	}
 	_ = b.correctSize(fd, st) // one who cannot read the file can miss no byte of it
+	return nil
+}
+
+// refreshSize fills st with fresh attributes, and sees to it that the kernel takes the file to be at least that
+// long, or with exact just that long. FUSE ends reads and begins appends at the kernel's size, and the kernel
+// disregards the answer to a stat if another answer has arrived meanwhile, even an older one.
+func (b *Backend) refreshSize(fd int, st *unix.Statx_t, exact bool) error {
+	// An answer that overtakes the second try is fresh too. So more are needed only while the file keeps changing.
+	const tries = 20
+	for range tries {
+		if err := statx(fd, unix.AT_STATX_FORCE_SYNC, st); err != nil || !b.kind.FUSE || st.Mode&unix.S_IFMT != unix.S_IFREG {
+			return err
+		}
+		var kept unix.Statx_t
+		if err := statx(fd, unix.AT_STATX_DONT_SYNC, &kept); err != nil || kept.Size == st.Size || kept.Size > st.Size && !exact {
+			return err
+		}
+	}
 	return nil
 }
 

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -126,7 +127,11 @@ func (fs *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, 
 
 func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	out.SetTimeout(fs.CacheTime)
-	return fuse.ToStatus(fs.describe(fs.node(in.NodeId), &out.Attr))
+	err := fs.describe(fs.node(in.NodeId), &out.Attr)
+	if fs.SlowStat && out.IsRegular() {
+		time.Sleep(SlowStatTime)
+	}
+	return fuse.ToStatus(err)
 }
 
 func (fs *fileSystem) Statx(_ <-chan struct{}, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Status {

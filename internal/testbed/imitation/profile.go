@@ -45,6 +45,8 @@ type Profile struct {
 	// goes by the true size.
 	StaleSizes bool
 
+	SlowStat bool // a regular file's attributes take SlowStatTime to arrive, and can be old by then
+
 	CacheTime time.Duration // for which the kernel trusts names, missing names and attributes
 	Stripe    uint32        // if set, directories show it in the attribute lustre.lov
 }
@@ -56,6 +58,10 @@ const (
 	Unreachable = "unreachable"
 	// MovingIdentity after a profile's name adds IdentityHoldsParent, as subtree checks do on NFS.
 	MovingIdentity = "+moving-identity"
+	// SlowStat after a profile's name sets the field of that name.
+	SlowStat = "+slow-stat"
+	// SlowStatTime is how long attributes then take.
+	SlowStatTime = 200 * time.Millisecond
 )
 
 // Profiles holds the file systems that can be imitated.
@@ -76,7 +82,9 @@ var Profiles = map[string]Profile{
 // the mount itself.
 func Mount(profile, store, dir string) (*fuse.Server, error) {
 	profile, moving := strings.CutSuffix(profile, MovingIdentity)
+	profile, slow := strings.CutSuffix(profile, SlowStat)
 	p, ok := Profiles[profile]
+	p.SlowStat = slow
 	p.IdentityHoldsParent = p.IdentityHoldsParent || moving
 	if !ok {
 		return nil, fmt.Errorf("no profile is named %q", profile)
