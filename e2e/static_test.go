@@ -21,7 +21,7 @@ func TestAStaticMountKeepsEverythingUntilItIsRefreshed(t *testing.T) {
 	d := serve(t, openTempDir(t))
 	shell(t, d.root, `mkdir -p d/sub; cd d; echo old >f; echo other >g; ln -s f l; echo 'echo one' >sub/run; chmod +x sub/run
 		echo secret >../secret; chmod 600 ../secret; head -c 5000000 /dev/urandom >../large`)
-	first, second, requests := mount(t, d.addr, "--static"), mount(t, d.addr, "--static"), requestCounter(t, d)
+	first, second, requests := mount(t, d.addr, "--static"), mount(t, d.addr, "--static", "--attr-cache=1ms"), requestCounter(t, d)
 	const before, after = "f\ng\nl\nsub\nold\nold\nf\n4 644\nnone\none", "f\ng\nl\nnew\nsub\nnewer\nother\ng\n6 600\ntwo"
 	prints(t, first.dir, readStaticTree, before)
 	prints(t, first.dir, "cmp large "+d.root+"/large; cat secret; "+strings.Join(asNobody, " ")+" cat secret 2>/dev/null || echo refused", "secret\nrefused")
@@ -43,7 +43,6 @@ func TestAStaticMountKeepsEverythingUntilItIsRefreshed(t *testing.T) {
 
 	refused(t, "is not in an iofwd mount", "cnclient", "refresh", d.root)
 	refused(t, "cannot be strict", d.cn("mount", "--static", "--strict", t.TempDir())...)
-	refused(t, "takes no time", d.cn("mount", "--static", "--attr-cache=1s", t.TempDir())...)
 	refused(t, "not -1s", d.cn("mount", "--attr-cache=-1s", t.TempDir())...)
 }
 

@@ -50,6 +50,7 @@ type Options struct {
 	// AttrCache lets stat and listings be that old. An open still sees all that was closed before it.
 	AttrCache time.Duration
 	// Static makes the mount read-only, and has it and the I/O node keep all that they have seen until [Refresh].
+	// AttrCache then has no effect.
 	Static bool
 	// Source is what mount(8) and df(1) show as the device.
 	Source string
@@ -63,8 +64,6 @@ func (o Options) Check() error {
 	switch {
 	case o.AttrCache < 0 || o.AttrCache > maxAttrCache:
 		return fmt.Errorf("attributes can be cached for 0s to %v, not %v", maxAttrCache, o.AttrCache)
-	case o.Static && o.AttrCache > 0:
-		return errors.New("a static mount keeps attributes until it is refreshed, so it takes no time for them")
 	case o.Static && o.Strict:
 		return errors.New("a static mount is read-only and sees no changes, so it cannot be strict")
 	}
