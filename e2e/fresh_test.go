@@ -185,11 +185,9 @@ func TestNoCallSeesAnOldState(t *testing.T) {
 		return
 	}
 	defer syscall.Umask(syscall.Umask(0))
-	rounds := 1500
+	rounds := unlessShort(1500, 400)
 	if *full {
 		rounds = 10_000
-	} else if testing.Short() {
-		rounds = 400
 	}
 	for name, flags := range map[string][]string{"by default": nil, "no open, with attributes cached": {"--attr-cache=1h"}} {
 		t.Run(name, func(t *testing.T) {

@@ -115,9 +115,15 @@ func (fs *fileSystem) hasLeftKeptPath(ctx context.Context, n *node) bool {
 }
 
 // checkBeforeChange fails with ESTALE if a call is about to change a file that is no longer at its path. The kernel
-// says that a truncation comes by a path, but not whether any other change does.
-func (fs *fileSystem) checkBeforeChange(ctx context.Context, caller *fuse.Caller, n *node, byPath bool) error {
-	if fs.checksKeptNames() && (byPath || intent.Of(caller.Pid) != nil) && !fs.retries.hasJustFound(caller, n) && fs.hasLeftKeptPath(ctx, n) {
+// does not say whether a change comes by a path. But a truncation that names no open file does, unless it is
+// for O_TRUNC, whose open has been checked.
+func (fs *fileSystem) checkBeforeChange(ctx context.Context, caller *fuse.Caller, n *node, truncates bool) error {
+	if !fs.checksKeptNames() {
+		return nil
+	}
+	call := intent.Of(caller.Pid)
+	byPath := call != nil && call.Kind == intent.Look || call == nil && truncates && !fs.isOpenIn(caller.Pid, n)
+	if byPath && !fs.retries.hasJustFound(caller, n) && fs.hasLeftKeptPath(ctx, n) {
 		return syscall.ESTALE
 	}
 	return nil
