@@ -41,6 +41,23 @@ func asUser(uid int, do func()) {
 	do()
 }
 
+func TestAMountThatMayNotReadItsCallersAsksAboutEachName(t *testing.T) {
+	need(t, "setpriv")
+	if !withFUSE(t) {
+		return
+	}
+	d, blind := serve(t, openTempDir(t)), []string{"setpriv", "--bounding-set=-sys_ptrace"}
+	plain, cached := mountUnder(t, blind, openTempDir(t), d.addr).dir, mountUnder(t, blind, openTempDir(t), d.addr, "--attr-cache=1h").dir
+	shell(t, d.root, "mkdir -p a/b/c")
+	if n := requestCounter(t, d)(func() { stat(t, plain+"/a/b/c") }); n < 3 {
+		t.Errorf("a stat took %d requests, so the mount has read its caller", n)
+	}
+	for i, dir := range []string{plain, cached} {
+		prints(t, dir, fmt.Sprintf(`echo old >a/b/f; echo gone >a/b/g; (cd %s; mv a old%d; mkdir -p a/b; echo new >a/b/f; echo more >a/b/h)
+			cat a/b/h a/b/f; echo made >a/b/g; mv a/b/g a/b/f; rm a/b/h; ls a/b; cat a/b/f old%[2]d/b/[fg]`, d.root, i), "more\nnew\nf\nmade\nold\ngone")
+	}
+}
+
 func TestACallOnANameIsOneRequestAtAnyDepth(t *testing.T) {
 	if !withFUSE(t) {
 		return
