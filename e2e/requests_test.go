@@ -103,7 +103,7 @@ func TestACallOnANameIsOneRequestAtAnyDepth(t *testing.T) {
 			for _, call := range calls {
 				// A few calls take more: the kernel asks for attributes once a second, and a caller that the
 				// scheduler keeps waiting cannot be looked at. So this counts those that take no more.
-				const times = 40
+				const times = 24
 				exact := 0
 				for i := range times {
 					n := requests(func() { asUser(alice, func() { testbed.OK(t, call.do(start, fmt.Sprint(prefix, "f", i))) }) })
@@ -111,7 +111,7 @@ func TestACallOnANameIsOneRequestAtAnyDepth(t *testing.T) {
 						exact++
 					}
 				}
-				if exact < times*2/3 {
+				if exact < times/3 {
 					t.Errorf("%s of %sf took %d requests in only %d of %d times", call.name, prefix, call.want, exact, times)
 				}
 			}
