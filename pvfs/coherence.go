@@ -33,17 +33,7 @@ func (b *Backend) Caution() string { return strings.Join(b.kind.Warnings(), "\n"
 // would answer it from memory. Otherwise a file that another node has made or replaced could stay hidden.
 func (b *Backend) refreshName(dir *descriptor, name string) {
 	if b.kind.CachesNames && dir.format == unix.S_IFDIR {
-		b.checkName(dir, name)
-	}
-}
-
-// checkName is refreshName on any file system.
-func (b *Backend) checkName(dir *descriptor, name string) {
-	// NFS drops a directory's names when it finds that the directory has changed.
-	_ = statx(dir.fd, unix.AT_STATX_FORCE_SYNC, new(unix.Statx_t))
-	// FUSE checks a name that is about to be made. Linking a directory is always refused, but only after that.
-	if b.kind.FUSE {
-		_ = retry(func() error { return unix.Linkat(dir.fd, ".", dir.fd, name, 0) })
+		b.kind.CheckName(dir.fd, name)
 	}
 }
 

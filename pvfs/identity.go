@@ -118,7 +118,7 @@ func (b *Backend) checkLinkCount(dir *descriptor, name string, attr *zoidfs.Attr
 	if attr.Nlink > 0 || b.kind.Local {
 		return
 	}
-	b.checkName(dir, name) // the file may have been removed just now
+	b.kind.CheckName(dir.fd, name) // the file may have been removed just now
 	if again, err := b.identify(dir.fd, name, unix.AT_STATX_FORCE_SYNC); err == nil && again.Handle == attr.Handle {
 		attr.Nlink = 1
 		b.linksUncounted.Store(true)

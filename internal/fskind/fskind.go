@@ -46,6 +46,8 @@ type Kind struct {
 	ProcessLocks bool
 	// CachesNames says that its client may answer a lookup from memory, even for a missing name.
 	CachesNames bool
+	// CreatesMayRace says that an exclusive create is not known to exclude one on another node.
+	CreatesMayRace bool
 	// ByPath says that a descriptor may stand for a path rather than a file, in all but reading and writing.
 	ByPath bool
 	// CachesSizes says that stat may give an old size whatever its flags, while reading shows the true one.
@@ -179,6 +181,7 @@ func describe(m Mount, magic int64) *Kind {
 			"performance.stat-prefetch and performance.open-behind off, and mount with entry-timeout=0")
 	case k.FUSE:
 		k.CachesNames, k.ByPath, k.RangesAreGlobal, k.FlockIsGlobal = true, true, false, false
+		k.CreatesMayRace = true
 		for _, topic := range []Topic{TopicRanges, TopicFlock} {
 			k.caution(topic, "many FUSE file systems keep locks within one node", "find out whether this one does before psets share locked files")
 		}
@@ -194,6 +197,16 @@ func (k *Kind) locksAreLocal(remedy string) {
 	k.RangesAreGlobal, k.FlockIsGlobal, k.FlockAsRange = false, false, false
 	for _, topic := range []Topic{TopicRanges, TopicFlock} {
 		k.caution(topic, "locks do not exclude other I/O nodes", remedy)
+	}
+}
+
+// CheckName makes the next lookup of a name in the directory dir ask the file server.
+func (k *Kind) CheckName(dir int, name string) {
+	// NFS drops a directory's names when it finds that the directory has changed.
+	for errors.Is(unix.Statx(dir, "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS|unix.STATX_BTIME, new(unix.Statx_t)), unix.EINTR) {
+	}
+	// FUSE checks a name that is about to be made. Linking a directory is always refused, but only after that.
+	for k.FUSE && errors.Is(unix.Linkat(dir, ".", dir, name, 0), unix.EINTR) {
 	}
 }
 
