@@ -48,7 +48,7 @@ func (b *Backend) Exchange(ctx context.Context, one, other zoidfs.Name) error {
 	names := [...]zoidfs.Name{one, other}
 	var dirs [len(names)]*descriptor
 	for i, at := range names {
-		dir, err := b.enter(at)
+		dir, err := b.enterToUnlink(at)
 		if err != nil {
 			return err
 		}

@@ -20,6 +20,9 @@ type scrutiny struct {
 
 // look returns the attributes at a name in dir, and learns the handle.
 func (b *Backend) look(dir *descriptor, name string, how scrutiny) (zoidfs.Attr, error) {
+	if b.protectionOf(dir, name) == hidden {
+		return zoidfs.Attr{}, unix.ENOENT
+	}
 	if attr, ok := b.lookAtOpenDir(dir, name, how); ok {
 		return attr, nil
 	}

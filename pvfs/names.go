@@ -9,14 +9,6 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// enter checks a name and acquires its directory.
-func (b *Backend) enter(at zoidfs.Name) (*descriptor, error) {
-	if err := zoidfs.CheckName(at.Name); err != nil {
-		return nil, err
-	}
-	return b.acquire(at.Dir, forPath)
-}
-
 func (b *Backend) create(ctx context.Context, at zoidfs.Name, how zoidfs.Create) (zoidfs.Attr, bool, error) {
 	dir, err := b.enter(at)
 	if err != nil {
@@ -144,7 +136,7 @@ func (b *Backend) Link(ctx context.Context, h zoidfs.Handle, at zoidfs.Name) (zo
 }
 
 func (b *Backend) remove(ctx context.Context, at zoidfs.Name, isDir bool) (zoidfs.Unlinked, error) {
-	dir, err := b.enter(at)
+	dir, err := b.enterToUnlink(at)
 	if err != nil {
 		return zoidfs.Unlinked{}, err
 	}
@@ -191,7 +183,7 @@ func (b *Backend) rename(ctx context.Context, from, to zoidfs.Name, flags zoidfs
 	if flags&^zoidfs.NoReplace != 0 {
 		return fail(zoidfs.Errorf(unix.EINVAL, "unknown rename flags %#x", flags))
 	}
-	fromDir, err := b.enter(from)
+	fromDir, err := b.enterToUnlink(from)
 	if err != nil {
 		return fail(err)
 	}

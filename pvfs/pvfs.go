@@ -56,6 +56,10 @@ type Options struct {
 	// for each other need the same.
 	Secret []byte
 
+	// State is the path of the I/O nodes' state directory, which no call can see or change. The same always
+	// holds for the name .iofwd in the exported directory.
+	State string
+
 	// Logger hears of shortcomings of the file system that show only in use. It may be nil.
 	Logger *slog.Logger
 }
@@ -69,6 +73,7 @@ type Backend struct {
 	rootIno   uint64
 	kind      *fskind.Kind // of the root's file system
 	lacksACLs bool         // the root's file system keeps no access control lists
+	reserved  []reservedName
 	names     *nametab.Table
 	locks     lockTable
 	tokens    tokenTable
@@ -141,6 +146,7 @@ func Open(root string, opts Options) (*Backend, error) {
 		closeFD(fd)
 		return nil, fmt.Errorf("cannot export %s: %w", root, err)
 	}
+	b.reserveNames()
 	b.stopped.Go(b.keepHouse)
 	return b, nil
 }

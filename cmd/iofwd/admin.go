@@ -148,5 +148,6 @@ func printStatus(out io.Writer, s *ion.Status) error {
 	}
 	row("back end", "%d writes of %v, %d reads of %v in all",
 		s.Backend.Writes, cli.Size(s.Backend.BytesWritten), s.Backend.Reads, cli.Size(s.Backend.BytesRead))
+	printMembership(row, s.Membership)
 	return w.Flush()
 }

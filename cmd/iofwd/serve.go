@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,6 +32,7 @@ const (
 
 type serveFlags struct {
 	root, listen, keyFile          string
+	state, advertise               string
 	cache, block, stripe           cli.Size
 	high, low                      cli.Share
 	policy                         string
@@ -71,6 +73,8 @@ func serveCommand() *cobra.Command {
 	flags.StringVar(&f.root, "root", "", "the `DIR` to export")
 	flags.StringVar(&f.listen, "listen", "127.0.0.1:"+forward.DefaultPort, "`HOST:PORT` or unix:PATH; 0.0.0.0 is every interface")
 	cli.KeyFlag(flags, &f.keyFile)
+	flags.StringVar(&f.state, "state", "", "the `DIR` in which I/O nodes find each other, or none to work alone (default ROOT/.iofwd)")
+	flags.StringVar(&f.advertise, "advertise", "", "`HOST:PORT` at which other I/O nodes reach this one (default: --listen, with this host's name for 0.0.0.0)")
 	flags.BoolVar(&f.readOnly, "read-only", false, "refuse every change")
 	flags.BoolVar(&f.noRootSquash, "no-root-squash", false, "let a client's root be root, not nobody")
 	flags.StringVar(&f.metrics, "metrics", "", "`HOST:PORT` at which to serve /metrics and /healthz")
@@ -100,9 +104,13 @@ func (f *serveFlags) config(lowGiven bool) (cfg ion.Config, err error) {
 		return cfg, fmt.Errorf("--policy must be full or plain, not %q", f.policy)
 	}
 	cfg = ion.Config{
-		Root: f.root, Users: true, NoRootSquash: f.noRootSquash, ReadOnly: f.readOnly,
+		Root: f.root, Users: true, NoRootSquash: f.noRootSquash, ReadOnly: f.readOnly, Advertise: f.advertise,
 		Backend: pvfs.Options{Direct: f.direct, Stripe: int64(f.stripe)},
 		Server:  forward.ServerOptions{Address: f.listen, Workers: f.workers, MaxConns: f.connections, Lease: time.Duration(f.lease)},
+	}
+	cfg.State, err = stateDir(f.state, f.root)
+	if err = cmp.Or(err, checkAdvertised(f.advertise)); err != nil {
+		return cfg, err
 	}
 	if f.emulate != "" {
 		model, err := pvfs.ParseModel(string(f.emulate))
@@ -200,6 +208,7 @@ func (f *serveFlags) describeUsers() string {
 
 func sampleNode(sample metrics.Sample, s ion.Status) {
 	metrics.Cache(sample, s.Cache)
+	sampleMembership(sample, s.Membership)
 	sample("connections", "Clients that are connected.", float64(s.Server.Connections))
 	sample("sessions", "Clients whose leases are running.", float64(s.Server.Sessions))
 	sample("refused_connections_total", "Connections that were turned away or cut off.", float64(s.Server.Refused))

@@ -35,7 +35,7 @@ var clientKeys = []string{"key", "cache", "timeout", "close", "group-listen", "g
 var sections = map[string][]string{
 	"serve": {
 		"root", "listen", "key", "cache", "block", "high", "low", "policy", "stripe", "direct", "emulate", "workers",
-		"max-connections", "lease", "read-only", "no-root-squash", "metrics",
+		"max-connections", "lease", "read-only", "no-root-squash", "metrics", "state", "advertise",
 	},
 	"client": clientKeys,
 	"mount":  append([]string{"allow-other", "strict", "attr-cache", "static", "metrics"}, clientKeys[:6]...),

@@ -40,6 +40,12 @@ type Config struct {
 	NoRootSquash bool
 	ReadOnly     bool
 
+	// State is the directory in which I/O nodes find each other. Without one the node works alone.
+	State string
+	// Advertise is the address at which they reach this one. By default it is the server's, with the host's name
+	// in place of a wildcard.
+	Advertise string
+
 	// ObserveBackend, if set, is told of each read and write of the back end.
 	ObserveBackend forward.Observer
 
@@ -86,7 +92,7 @@ func Start(cfg Config) (_ *Node, err error) {
 		n.meter.block = cfg.Cache.Block
 	}
 	cfg.Backend.Impersonate, cfg.Backend.Secret = cfg.Users && os.Geteuid() == 0, cfg.Server.Key
-	cfg.Backend.KeepModes, cfg.Backend.Logger = cfg.ReadOnly, n.log
+	cfg.Backend.KeepModes, cfg.Backend.State, cfg.Backend.Logger = cfg.ReadOnly, cfg.State, n.log
 	switch {
 	case cfg.Backend.Impersonate && !cfg.NoRootSquash:
 		cfg.Server.Admit = access.Squash
@@ -111,6 +117,7 @@ func Start(cfg Config) (_ *Node, err error) {
 		return nil, err
 	}
 	close(n.ready)
+	n.announce(l)
 	n.supervising.Go(n.supervise)
 	return n, nil
 }
@@ -162,15 +169,18 @@ func (n *Node) Refresh() {
 	}
 }
 
-// Shutdown drains and stops.
+// Shutdown drains, leaves the members and stops.
 func (n *Node) Shutdown(ctx context.Context) error {
 	n.stopSupervising()
-	return errors.Join(n.server.Shutdown(ctx), n.closeLayers())
+	err := n.server.Shutdown(ctx)
+	n.leave(ctx)
+	return errors.Join(err, n.closeLayers())
 }
 
 // Kill stops as a crash would, dropping what is cached.
 func (n *Node) Kill() error {
 	n.stopSupervising()
+	n.layers.Load().closeRoster()
 	return errors.Join(n.server.Close(), n.closeLayers())
 }
 

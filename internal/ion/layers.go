@@ -11,6 +11,7 @@ import (
 	"github.com/iofwd/iofwd/internal/access"
 	"github.com/iofwd/iofwd/internal/fskind"
 	"github.com/iofwd/iofwd/internal/layer"
+	"github.com/iofwd/iofwd/internal/member"
 	"github.com/iofwd/iofwd/internal/shield"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
@@ -27,6 +28,9 @@ type layers struct {
 	cache   *ioncache.Cache // nil for none
 	backend *pvfs.Backend
 	stripe  int64
+
+	roster *member.Roster // nil if the node works alone
+	alone  error          // why it does
 
 	place      place
 	mountPoint string
@@ -54,6 +58,7 @@ func (n *Node) openLayers() (_ *layers, err error) {
 	for caution := range strings.Lines(l.backend.Caution()) {
 		n.log.Warn(strings.TrimSpace(caution))
 	}
+	n.openRoster(l)
 	var fsys zoidfs.FS = l.backend
 	if cfg.Emulator != nil {
 		fsys = cfg.Emulator.Wrap(fsys)
@@ -100,6 +105,7 @@ func (l *layers) drain(ctx context.Context) (err error) {
 }
 
 func (l *layers) close() (err error) {
+	l.closeRoster()
 	if l.cache != nil {
 		err = l.cache.Close()
 	}

@@ -135,6 +135,7 @@ func (n *Node) discard(l *layers) {
 	closed := make(chan struct{})
 	go func() {
 		defer close(closed)
+		l.closeRoster() // first, since calls may be waiting for other members
 		l.awaitCalls()
 		_ = l.close() // the clients have what could not be stored
 	}()
@@ -171,6 +172,7 @@ func (n *Node) resume(pointBefore string) bool {
 	n.outage = nil
 	n.layers.Store(l)
 	n.server.Resume(l.top)
+	n.announce(l)
 	n.log.Info("the back end is there again", "root", n.root)
 	return true
 }

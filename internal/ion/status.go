@@ -32,6 +32,8 @@ type Status struct {
 	SharedCalls uint64             `json:"shared_calls"`
 	Static      shield.StaticStats `json:"static"`
 
+	Membership *Membership `json:"membership"` // null from a daemon that knows no others
+
 	// Clients has up to 64, beginning with those that have moved data most lately.
 	Clients []ClientStatus `json:"clients"`
 }
@@ -50,7 +52,9 @@ func (n *Node) Status() Status {
 		Server: n.server.Stats(), Backend: n.meter.stats(),
 	}
 	var dirty map[*zoidfs.Lease]int64
-	if l := n.layers.Load(); l != nil {
+	l := n.layers.Load()
+	s.Membership = l.membership()
+	if l != nil {
 		s.Stripe, s.SharedCalls, s.Static = l.stripe, l.sharing.Shared(), l.top.Stats()
 		if l.cache != nil {
 			s.Cache, dirty = new(l.cache.Stats()), l.cache.DirtyByLease()
@@ -64,9 +68,19 @@ func (n *Node) Status() Status {
 	return s
 }
 
-func (n *Node) statusText() []byte {
-	for s := n.Status(); ; s.Clients = s.Clients[:len(s.Clients)*3/4] {
-		if text, _ := json.Marshal(s); len(text) <= maxStatus || len(s.Clients) == 0 { // numbers and strings cannot fail
+func (n *Node) statusText() []byte { return n.Status().text() }
+
+// text shortens the lists until the status fits. The members may take half of the room.
+func (s Status) text() []byte {
+	encode := func(v any) []byte {
+		text, _ := json.Marshal(v) // numbers and strings cannot fail
+		return text
+	}
+	for m := s.Membership; len(encode(m.Members)) > maxStatus/2; {
+		m.Members = m.Members[:len(m.Members)*7/8]
+	}
+	for ; ; s.Clients = s.Clients[:len(s.Clients)*3/4] {
+		if text := encode(s); len(text) <= maxStatus || len(s.Clients) == 0 {
 			return text
 		}
 	}

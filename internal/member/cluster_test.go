@@ -98,11 +98,6 @@ func (n *node) holdBefore(t *testing.T, matches func(op, name string) bool) (hel
 	return came, release
 }
 
-func (n *node) freeze(t *testing.T) (thaw func()) {
-	_, thaw = n.holdBefore(t, func(string, string) bool { return true })
-	return thaw
-}
-
 // open returns a node that has not announced itself.
 func (c *cluster) open(lease time.Duration) *node {
 	c.t.Helper()

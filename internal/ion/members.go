@@ -1,0 +1,137 @@
+package ion
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net"
+	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/iofwd/iofwd/internal/fskind"
+	"github.com/iofwd/iofwd/internal/member"
+)
+
+// The reasons for working alone that the administrator has chosen.
+var (
+	errNoState  = errors.New("it has no state directory (--state none)")
+	errReadOnly = errors.New("it is read-only")
+)
+
+// openRoster gives l its roster, or the reason why it has none. The node joins only after announce.
+func (n *Node) openRoster(l *layers) {
+	switch cfg := &n.cfg; {
+	case cfg.State == "":
+		l.alone = errNoState
+	case cfg.ReadOnly:
+		l.alone = errReadOnly
+	default:
+		if l.alone = checkHandles(n.root); l.alone == nil {
+			l.roster, l.alone = member.Open(member.Config{Dir: cfg.State, Key: cfg.Server.Key, Lease: cfg.Server.Lease, Logger: n.log})
+		}
+	}
+	if l.alone != nil {
+		n.log.Info("working alone, without the other I/O nodes", "cause", l.alone)
+	}
+}
+
+// checkHandles says why other nodes would have other handles for the root's files, if they would.
+func checkHandles(root string) error {
+	fd, err := unix.Open(root, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = unix.Close(fd) }()
+	kind, err := fskind.Of(fd)
+	if err != nil {
+		return err
+	}
+	return member.CheckRoot(kind)
+}
+
+// announce lets the node join, once the server serves l.
+func (n *Node) announce(l *layers) {
+	if l.roster != nil {
+		l.roster.Announce(cmp.Or(n.cfg.Advertise, reachable(n.Addr())))
+	}
+}
+
+// reachable puts the host's name in place of a wildcard.
+func reachable(address string) string {
+	host, port, err := net.SplitHostPort(address)
+	if err == nil && net.ParseIP(host).IsUnspecified() {
+		if name, err := os.Hostname(); err == nil {
+			return net.JoinHostPort(name, port)
+		}
+	}
+	return address
+}
+
+// leave takes no longer than the other members would to remove the node. Its failure loses no bytes.
+func (n *Node) leave(ctx context.Context) {
+	l := n.layers.Load()
+	if l == nil || l.roster == nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, n.cfg.Server.Lease)
+	defer cancel()
+	if err := l.roster.Leave(ctx); err != nil {
+		n.log.Warn("could not leave the members, who will remove this node after its lease", "cause", err)
+	}
+}
+
+func (l *layers) closeRoster() {
+	if l != nil && l.roster != nil {
+		l.roster.Close()
+	}
+}
+
+// Membership is what a node knows of the I/O nodes that it works with.
+type Membership struct {
+	Alone   string `json:"alone,omitempty"`   // why the node works alone, if it does
+	Trouble string `json:"trouble,omitempty"` // why it cannot use the state directory at present
+	Self    string `json:"self,omitempty"`    // its ID, while it is a member
+	Epoch   uint64 `json:"epoch"`
+	Count   int    `json:"member_count"`
+
+	// Members has as many as there is room for: those who object, and then the others, by address.
+	Members []MemberStatus `json:"members"`
+}
+
+// MemberStatus is what a node says of one member.
+type MemberStatus struct {
+	ID        string `json:"id"`
+	Address   string `json:"address"`
+	Objection string `json:"objection,omitempty"` // why it wants all to work without homes
+}
+
+func (l *layers) membership() *Membership {
+	m := &Membership{Members: []MemberStatus{}}
+	switch {
+	case l == nil:
+		m.Trouble = "the back end is lost"
+	case l.roster == nil:
+		m.Alone = l.alone.Error()
+	default:
+		if err := l.roster.Trouble(); err != nil {
+			m.Trouble = err.Error()
+		}
+		m.describe(l.roster.State())
+	}
+	return m
+}
+
+func (m *Membership) describe(s member.State) {
+	m.Epoch, m.Count = s.View.Epoch, len(s.View.Members)
+	if s.IsMember() {
+		m.Self = s.Self.String()
+	}
+	for _, one := range s.View.Members {
+		m.Members = append(m.Members, MemberStatus{one.ID.String(), one.Address, one.Objection})
+	}
+	slices.SortStableFunc(m.Members, func(a, b MemberStatus) int {
+		return cmp.Or(cmp.Compare(b.Objection, a.Objection), cmp.Compare(a.Address, b.Address))
+	})
+}
