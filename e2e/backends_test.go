@@ -283,7 +283,7 @@ func TestCheckSaysWhatEachProfileLacks(t *testing.T) {
 		"gpfs":                {"flock: handled", appends},
 		"nfs":                 {"flock: handled", appends, "other nodes' changes: handled"},
 		"orangefs-kernel":     {seconds, noLocks, appends},
-		"orangefs-fuse":       {"fsync: caution; file identity: caution; link counts: handled; hard links: missing", seconds, noLocks, appends, "other nodes' changes: caution"},
+		"orangefs-fuse":       {"fsync: caution; file identity: caution; link counts: handled; hard links: missing", seconds, noLocks, appends, "other nodes' changes: caution; membership: handled"},
 	}
 	onEachProfile(t, func(t *testing.T, _ imitation.Profile, first, _ string) {
 		report, findings := checked(t, first)
@@ -296,7 +296,7 @@ func TestCheckSaysWhatEachProfileLacks(t *testing.T) {
 				t.Errorf("%+v is missing from the table or from the daemon's log:\n%s\n%s", f, table, log)
 			}
 		}
-		if left := testbed.Must(os.ReadDir(first)); len(left) > 0 {
+		if left := exported(first); len(left) > 0 {
 			t.Errorf("%v is left", left)
 		}
 	})

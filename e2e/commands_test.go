@@ -117,7 +117,7 @@ func TestFileCommands(t *testing.T) {
 	refused(t, "is a directory", "cnclient", "cat", "c")
 	refused(t, "missing: no such file", "cnclient", "rm", "-r", "missing", "c")
 	run(t, "cnclient", "rm", "-f", "missing", "a")
-	if left := testbed.Must(os.ReadDir(d.root)); len(left) > 0 {
+	if left := exported(d.root); len(left) > 0 {
 		t.Errorf("%v is left", left)
 	}
 	if out := run(t, "iofwd", "status"); !strings.Contains(out, "16MiB in blocks of 1MiB") || !strings.Contains(out, d.root) {
@@ -145,6 +145,10 @@ func TestNonsenseGetsOneLine(t *testing.T) {
 		`no emulator preset is named "x"`:         "--emulate x",
 		"servers=0: not a whole number":           "--emulate bgp,servers=0",
 		"a lease must last":                       "--lease 1ms",
+		"holds the exported directory":            "--state " + d.root,
+		"there is no directory":                   "--state " + d.root + "/missing/state",
+		"cannot dial that":                        "--advertise 0.0.0.0:7600",
+		"--advertise: address":                    "--advertise ion1:port",
 		"unknown flag: --cahce":                   "--cahce 1G",
 		`unexpected argument "x"`:                 "x",
 	} {

@@ -167,6 +167,9 @@ func (m treeMaker) anyCall() (string, treeCall) {
 func contents(top string) string {
 	var all strings.Builder
 	_ = filepath.WalkDir(top, func(path string, e fs.DirEntry, _ error) error { // it returns no error
+		if e.Name() == ".iofwd" {
+			return fs.SkipDir
+		}
 		if info, err := e.Info(); err == nil && !strings.HasPrefix(e.Name(), ".") {
 			var data []byte
 			if info.Mode().IsRegular() {

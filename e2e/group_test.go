@@ -3,7 +3,6 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
-	"os"
 	"strings"
 	"syscall"
 	"testing"
@@ -46,7 +45,7 @@ func TestJobsRunAsProcessesAndUnderLaunchers(t *testing.T) {
 		launch := append([]string{"mpirun.mpich", "-n", "2", bin + "/cnclient"}, job[1:]...)
 		verifiedResults(t, run(t, append(launch, "--per-node=2", "--rendezvous", testbed.FreeAddress())...), 3, 4, 2)
 	})
-	if left := testbed.Must(os.ReadDir(root)); len(left) > 0 {
+	if left := exported(root); len(left) > 0 {
 		t.Errorf("%v is left", left)
 	}
 }

@@ -107,7 +107,8 @@ func TestAKilledCallersChangeComesFirst(t *testing.T) {
 		return
 	}
 	const delay = 4 * time.Second
-	d := serveUnder(t, delaying(fmt.Sprint(delay.Milliseconds(), "ms"), "unlinkat", "renameat", "renameat2", "mkdirat", "symlinkat", "linkat", "ftruncate"), t.TempDir())
+	d := serveUnder(t, delaying(fmt.Sprint(delay.Milliseconds(), "ms"), "unlinkat", "renameat", "renameat2", "mkdirat", "symlinkat", "linkat", "ftruncate"), t.TempDir(),
+		"--state=none") // joining would be held up too
 	m := mount(t, d.addr)
 	tests := map[string]func(*testing.T){}
 	for name, c := range map[string]struct{ killed, next, want string }{

@@ -25,6 +25,7 @@ import (
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/internal/member"
 	"github.com/iofwd/iofwd/internal/race"
 	"github.com/iofwd/iofwd/internal/testbed"
 )
@@ -294,6 +295,11 @@ func (d *daemon) status() (s ion.Status) {
 	d.t.Helper()
 	testbed.OK(d.t, json.Unmarshal([]byte(run(d.t, "iofwd", "status", "--json", "--ion", d.addr)), &s))
 	return s
+}
+
+// exported lists a daemon's root on the back end, without the state directory.
+func exported(root string) []os.DirEntry {
+	return slices.DeleteFunc(testbed.Must(os.ReadDir(root)), func(e os.DirEntry) bool { return e.Name() == member.DefaultDir })
 }
 
 // cn returns the command line of a cnclient command on this daemon.

@@ -77,7 +77,7 @@ func TestUnmounting(t *testing.T) {
 		testbed.OK(t, errors.Join(testbed.Err(open.WriteString("written, mapped")), os.Remove(unlinked.Name())))
 		mapping := testbed.Must(unix.Mmap(int(open.Fd()), 0, 15, unix.PROT_WRITE, unix.MAP_SHARED))
 		copy(mapping[9:], "MAPPED")
-		if m.signal(sig); m.wait() != 0 || isMounted(m.dir) || len(testbed.Must(os.ReadDir(d.root))) != 1 {
+		if m.signal(sig); m.wait() != 0 || isMounted(m.dir) || len(exported(d.root)) != 1 {
 			t.Errorf("after %v: exit status %d, mounted %v, or files are left", sig, m.wait(), isMounted(m.dir))
 		}
 		testbed.Holds(t, d.root+"/open", []byte("written, MAPPED"))

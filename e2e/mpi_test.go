@@ -106,7 +106,7 @@ func succeeds(t *testing.T, args []string) string {
 
 func sameFiles(t *testing.T, got, want string) {
 	t.Helper()
-	if out, err := command(t, "diff", "-r", got, want).CombinedOutput(); err != nil || len(testbed.Must(os.ReadDir(want))) == 0 {
+	if out, err := command(t, "diff", "-r", "--exclude=.iofwd", got, want).CombinedOutput(); err != nil || len(exported(want)) == 0 {
 		t.Errorf("%v:\n%.3000s", err, out)
 	}
 }

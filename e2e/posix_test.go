@@ -251,7 +251,7 @@ func TestPOSIX(t *testing.T) {
 		testbed.Holds(t, d.root+"/f", []byte("now"))
 		testbed.OK(t, os.Remove(f.Name()))
 	})
-	if status, left := m.terminate(), testbed.Must(os.ReadDir(d.root)); status != 0 || len(left) > 0 {
+	if status, left := m.terminate(), exported(d.root); status != 0 || len(left) > 0 {
 		t.Errorf("exit status %d, and %v is left", status, left)
 	}
 }

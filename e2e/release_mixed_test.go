@@ -70,7 +70,7 @@ func TestReleaseMixesInMounts(t *testing.T) {
 			t.Errorf("the mount shows\n%s\nbut a local directory shows\n%s", got, want)
 		}
 		run(t, servers.line("cnclient", "drain", m.dir)...)
-		run(t, "diff", "-r", "--no-dereference", d.root, native)
+		run(t, "diff", "-r", "--no-dereference", "--exclude=.iofwd", d.root, native)
 		if status := m.terminate(); status != 0 {
 			t.Errorf("the mount ends with %d", status)
 		}

@@ -38,7 +38,9 @@ func TestAFileSystemThatIsMountedLateGetsTheBytes(t *testing.T) {
 		testbed.OK(t, unix.Mount(store, point, "", unix.MS_BIND, ""))
 		t.Cleanup(func() { _ = unix.Unmount(point, unix.MNT_DETACH) })
 		testbed.OK(t, c.WriteFile(t.Context(), "f", []byte("at once"), 0o644))
+		testbed.OK(t, os.RemoveAll(disk+"/.iofwd")) // the daemon could not know that a mount would come
 		isEmpty(t, disk)
+		testbed.Eventually(t, "it joins on the file system", func() bool { return d.status().Membership.Self != "" })
 		testbed.Holds(t, store+below+"/f", []byte("at once"))
 	}
 }

@@ -30,7 +30,7 @@ func ok(t testing.TB, err error) {
 
 func eventually(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(40 * time.Second); !done(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}
@@ -96,6 +96,11 @@ func (n *node) holdBefore(t *testing.T, matches func(op, name string) bool) (hel
 	release = sync.OnceFunc(func() { close(gate) })
 	t.Cleanup(release)
 	return came, release
+}
+
+func (n *node) freeze(t *testing.T) (thaw func()) {
+	_, thaw = n.holdBefore(t, func(string, string) bool { return true })
+	return thaw
 }
 
 // open returns a node that has not announced itself.
@@ -165,7 +170,7 @@ func (c *cluster) start(lease time.Duration) *node {
 func (c *cluster) join(lease time.Duration) *node {
 	c.t.Helper()
 	n := c.start(lease)
-	ok(c.t, n.Object(c.t.Context(), ""))
+	eventually(c.t, "the node joins", func() bool { return n.Object(c.t.Context(), "") == nil })
 	return n
 }
 

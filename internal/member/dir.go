@@ -57,6 +57,9 @@ func CheckRoot(k *fskind.Kind) error {
 	if k.Identity == fskind.None {
 		return errors.New("each mount of the back end makes up its own inode numbers, so handles differ between nodes")
 	}
+	if slices.ContainsFunc(k.Cautions, func(c fskind.Caution) bool { return c.Topic == fskind.TopicMount }) {
+		return errors.New("the back end is not mounted yet")
+	}
 	return nil
 }
 

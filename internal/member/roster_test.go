@@ -203,3 +203,28 @@ func TestRestartReplacesOnlyADeadPredecessor(t *testing.T) {
 		t.Error("a free name here is taken for proof about another machine")
 	}
 }
+
+// At the default lease there are 5 heartbeats and 4 looks in 10 s, and the daemon checks its root 10 times. With
+// the sync that a network file system adds to each heartbeat, 7 calls for a look come to 4.8 calls a second.
+func TestIdleCallsDoNotGrowWithTheMembers(t *testing.T) {
+	c := newCluster(t)
+	var nodes []*node
+	for range 12 {
+		nodes = append(nodes, c.join(never))
+	}
+	c.agree(nodes...)
+	n, w := c.open(never), watch{seen: map[ID]sighting{}} // it has no goroutine that makes calls
+	ok(t, n.Look(t.Context()))
+	var calls atomic.Int32
+	n.setFaults(func(op, _ string, call func() error) error {
+		if calls.Add(1); op == "open" {
+			calls.Add(1) // the close
+		}
+		return call()
+	})
+	ok(t, n.Look(t.Context()))
+	chain, latest, _ := n.known()
+	if _, _, err := w.survey(chain, latest, nodes[0].State().Self); err != nil || calls.Load() > 5 {
+		t.Errorf("a look takes %d calls, and a file system that caches names adds two: %v", calls.Load(), err)
+	}
+}

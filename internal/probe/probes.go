@@ -6,12 +6,14 @@ import (
 	"context"
 	"errors"
 	"os"
+	"strings"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/internal/fskind"
+	"github.com/iofwd/iofwd/internal/member"
 	"github.com/iofwd/iofwd/pvfs"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -38,6 +40,7 @@ var probes = []struct {
 	{fskind.TopicFlock, true, flock},
 	{"appends", false, appends},
 	{fskind.TopicCoherence, false, coherence},
+	{"membership", true, membership},
 	{"root's rights", true, rootsRights},
 	{"direct I/O", true, direct},
 }
@@ -212,6 +215,19 @@ func coherence(t *trial) Finding {
 		return Finding{Result: Handled, Found: "names and missing names may be cached", Iofwd: "has each name checked at every lookup"}
 	}
 	return works
+}
+
+// membership makes a state directory as a daemon would, and does not join.
+func membership(t *trial) Finding {
+	err := member.CheckRoot(t.kind)
+	if err == nil {
+		var roster *member.Roster
+		if roster, err = member.Open(member.Config{Dir: t.dir + "/state", Key: []byte("no secret"), Lease: time.Minute}); err == nil {
+			roster.Close()
+			return works
+		}
+	}
+	return Finding{Result: Handled, Found: strings.ReplaceAll(err.Error(), t.dir+"/state", "the state directory"), Iofwd: "has each I/O node work alone"}
 }
 
 func rootsRights(t *trial) Finding {
