@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -154,6 +155,7 @@ func (c *Client) start(ctx context.Context, k *call) error {
 		return err
 	}
 	c.addHolds(ctx, &k.req)
+	addTicket(ctx, &k.req)
 	if c.opts.Observe != nil {
 		k.started = time.Now()
 	}
@@ -178,7 +180,7 @@ func (k *call) frameCost() int { return k.req.cost(len(k.frame)-prefixSize, k.pa
 func (c *Client) sign(ctx context.Context, req *request) error {
 	u := zoidfs.UserOf(ctx)
 	if u == nil && c.opts.UserOf != nil {
-		u = c.opts.UserOf(req.handle, req.op.mutates())
+		u = c.opts.UserOf(req.handle, req.op.mutates() || req.claim.Want >= claim.Writing)
 	}
 	if c.peer {
 		return nil

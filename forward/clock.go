@@ -15,6 +15,8 @@ type nodeClock struct {
 	born time.Time    // the moment from which this machine's monotonic time is counted
 	base atomic.Int64 // the node's time of day at that moment, in Unix nanoseconds
 
+	stamped atomic.Int64 // when the latest stamp was made, as a time since born; one that lay in a buffer counts as old
+
 	// Only the goroutine that receives uses these.
 	epoch int64         // the node's time of day at stamp 0, or 0 if it has not said
 	lead  time.Duration // the present stamp, less the time since born
@@ -33,11 +35,16 @@ func (n *nodeClock) restart(w *welcome, now time.Time) {
 func (n *nodeClock) hear(stamp uint64, now time.Time) {
 	n.lead = max(time.Duration(stamp)-now.Sub(n.born), n.lead-now.Sub(n.heard)/maxDrift)
 	n.heard = now
+	n.stamped.Store(int64(time.Duration(stamp) - n.lead))
 	if n.epoch == 0 { // the node does not tell the time, so this machine's has to do
 		n.base.Store(now.UnixNano() - int64(now.Sub(n.born)))
 		return
 	}
 	n.base.Store(n.epoch + int64(n.lead))
+}
+
+func (n *nodeClock) sinceStamp() time.Duration {
+	return time.Since(n.born) - time.Duration(n.stamped.Load())
 }
 
 func (n *nodeClock) at(now time.Time) time.Time {

@@ -36,6 +36,7 @@ type definition struct {
 	siteKeyOnly bool // a user's key may not make the call
 	opens       bool // it may ask for a hold; see hold.go
 	checksPath  bool // it may carry a path to be checked first; see riders.go
+	takesTicket bool // it may be made under a claim; see claims.go
 	inline      bool // it is first tried on the event loop, with io.NoWait set
 	inPieces    bool // its requests may have to be done in order; see pieces.go
 
@@ -126,8 +127,8 @@ func (r *request) room() int {
 // cost returns the credit that the request takes until it is answered: a bound
 // on the server's memory for it and for its reply.
 func (r *request) cost(header, payload int) int {
-	const overhead, perExtent, perArg = 2048, 16, 8
-	cost := overhead + header + payload + perExtent*len(r.io.Extents) + perArg*len(r.args) + r.room() + r.riders.cost()
+	const overhead, perExtent, perArg, perLock = 2048, 16, 8, 48
+	cost := overhead + header + payload + perExtent*len(r.io.Extents) + perArg*len(r.args) + perLock*len(r.claim.Locks) + r.room() + r.riders.cost()
 	if size := r.op.definition().replyHeader; size != nil {
 		cost += size(r)
 	}

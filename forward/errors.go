@@ -22,6 +22,7 @@ var causes = []error{
 	syscall.ENAMETOOLONG, syscall.ENOLCK, syscall.ENOSYS, syscall.ENOTEMPTY, syscall.ELOOP,
 	syscall.EOVERFLOW, syscall.EOPNOTSUPP, syscall.ENOTCONN, syscall.ETIMEDOUT, syscall.ESTALE,
 	syscall.EDQUOT, syscall.EPROTO, syscall.EILSEQ, syscall.ENODATA, rider.ErrChanged,
+	syscall.EINPROGRESS,
 }
 
 const codeEIO = 1

@@ -15,6 +15,7 @@ const (
 	featureNotices                           // see notice.go
 	featureUmask                             // a create or mkdir says which permissions the umask has taken
 	featureRiders                            // see riders.go
+	featureSharing                           // see claims.go
 
 	allFeatures featureSet = 1<<iota - 1
 )

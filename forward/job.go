@@ -61,7 +61,7 @@ func (j *job) free() {
 	bufpool.Put(j.data)
 	bufpool.Put(j.out)
 	j.conn, j.ctx, j.data, j.out, j.vector, j.req.args = nil, nil, nil, nil, [2][]byte{}, nil
-	j.req.path, j.rep.dirs = nil, nil
+	j.req.path, j.rep.dirs, j.req.claim.Locks, j.req.claim.Path = nil, nil, nil, ""
 	// Storage that grew for a large request must not ride along with small ones,
 	// whose credit does not cover it.
 	if cap(j.req.io.Extents) <= 64 && j.codec.out.Cap() <= 1024 {

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -44,6 +45,9 @@ type request struct {
 	letGo []uint64
 
 	riders
+
+	claim  claim.Request // a call that takes a ticket has only that
+	retake bool
 
 	verb uint8
 	args []int64
@@ -95,6 +99,8 @@ func (r *request) fields(c *codec) {
 			list(c, &r.letGo, maxLetGo, "holds", unsigned)
 		case feature == featureRiders:
 			c.riders(r)
+		case feature == featureSharing:
+			c.sharing(r)
 		case d.addedArguments != nil:
 			d.addedArguments(c, r, feature)
 		}
@@ -118,6 +124,7 @@ type reply struct {
 	offset   int64
 	flag     bool // created, or at the end of the directory
 	results  []int64
+	answer   claim.Answer
 	payload  int // its size, which the prefix gives
 
 	// These answer riders, and are sent only if they are set.

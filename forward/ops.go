@@ -43,7 +43,7 @@ const attrSize, receiptSize = 192, 128
 func releasedCalls() [releasedOps]definition {
 	return [releasedOps]definition{
 		opNull: {
-			name: "null", class: reads,
+			name: "null", class: reads, takesTicket: true,
 			arguments:   func(c *codec, r *request) { list(c, &r.files, maxPolled, "handles", (*codec).handle) },
 			results:     func(c *codec, r *reply) { list(c, &r.receipts, maxPolled, "receipts", (*codec).receipt) },
 			replyHeader: func(r *request) int { return receiptSize * len(r.files) },
@@ -56,7 +56,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opGetAttr: {
-			name: "getattr", class: reads, opens: true, checksPath: true,
+			name: "getattr", class: reads, takesTicket: true, opens: true, checksPath: true,
 			arguments: func(c *codec, r *request) {
 				c.handle(&r.handle)
 				unsigned(c, &r.check)
@@ -121,7 +121,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opRead: {
-			name: "read", class: reads, inline: true,
+			name: "read", class: reads, takesTicket: true, inline: true,
 			arguments: func(c *codec, r *request) {
 				c.handle(&r.handle)
 				list(c, &r.io.Extents, maxExtents, "extents", (*codec).extent)
@@ -146,7 +146,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opWrite: {
-			name: "write", class: mayBeRepeated, takesPayload: true, inline: true, inPieces: true,
+			name: "write", class: mayBeRepeated, takesTicket: true, takesPayload: true, inline: true, inPieces: true,
 			arguments: func(c *codec, r *request) {
 				c.handle(&r.handle)
 				list(c, &r.io.Extents, maxExtents, "extents", (*codec).extent)
@@ -170,7 +170,7 @@ func releasedCalls() [releasedOps]definition {
 			},
 		},
 		opCommit: {
-			name: "commit", class: reads, reportsOnce: true,
+			name: "commit", class: reads, takesTicket: true, reportsOnce: true,
 			arguments: func(c *codec, r *request) {
 				c.handle(&r.handle)
 				c.span(&r.span)

@@ -24,6 +24,7 @@ const (
 	opMknod
 	opExchange
 	opRefresh
+	opClaim
 
 	numOps // how many calls this version knows
 )
@@ -31,6 +32,7 @@ const (
 // optionalCalls returns the definition of each op above.
 func optionalCalls() [numOps]definition {
 	return [numOps]definition{
+		opClaim: claimCall(),
 		opAllocate: {
 			name: "allocate", class: mayBeRepeated,
 			arguments: func(c *codec, r *request) {

@@ -101,7 +101,10 @@ func (c *Client) walk(ctx context.Context, w *rider.Walk, dir zoidfs.Handle, nam
 
 // serveWithRiders makes the request's call on the server.
 func (j *job) serveWithRiders(fsys zoidfs.FS) error {
-	ctx := j.ctx
+	ctx, err := j.withTicket(j.ctx)
+	if err != nil {
+		return err
+	}
 	if j.req.static {
 		ctx = rider.WithStatic(ctx)
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/internal/iovec"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -120,17 +121,19 @@ func (c *Client) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int
 // Write implements [zoidfs.FS]. All its pieces go to one session: if that ends, it
 // starts again from the first.
 func (c *Client) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoidfs.Receipt, error) {
+	// A shared write has the verifier of its file's home. Nobody reads there until lost bytes have been sent again.
+	own := claim.TicketOf(ctx).Mode != claim.Shared
 	for {
 		c.mu.Lock()
 		session, verifier := c.session, c.verifier
 		c.mu.Unlock()
-		if !allows(ctx, session) || req.Verifier != 0 && req.Verifier != verifier {
+		if !allows(ctx, session) || own && req.Verifier != 0 && req.Verifier != verifier {
 			return zoidfs.Receipt{}, zoidfs.ErrLost
 		}
 		receipt, err := c.writeIn(ctx, session, h, req)
 		c.mu.Lock()
 		ended := c.session != session
-		if err == nil && !ended {
+		if err == nil && !ended && own {
 			c.verifier = receipt.Verifier
 		}
 		c.mu.Unlock()

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -120,10 +121,13 @@ func (c *conn) expectKey(claim string) (key []byte, err error) {
 	return keyFor(key, claim), nil
 }
 
+// hasUserKeyOnly reports whether the client has proved less than the server's own key.
+func (c *conn) hasUserKeyOnly() bool { return c.keyUser != nil && !IsUserKey(c.server.opts.Key) }
+
 // identify returns the context of a request's call.
 func (c *conn) identify(req *request) (context.Context, error) {
 	switch d := req.op.definition(); {
-	case d.siteKeyOnly && c.keyUser != nil && !IsUserKey(c.server.opts.Key):
+	case d.siteKeyOnly && c.hasUserKeyOnly():
 		return nil, zoidfs.Errorf(syscall.EACCES, "only the site key may %s an I/O node", d.name)
 	case d.subject != files:
 		return c.session.lease, nil
@@ -138,6 +142,9 @@ func (c *conn) identify(req *request) (context.Context, error) {
 		}
 		u, err := c.admit(claimed)
 		c.caller = caller{claimed, zoidfs.WithUser(c.session.lease, u), err}
+		if !c.features.has(featureSharing) {
+			c.caller.ctx = claim.WithUnawareClient(c.caller.ctx)
+		}
 	}
 	return c.caller.ctx, c.caller.refusal
 }

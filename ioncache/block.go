@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/internal/extent"
 	"github.com/iofwd/iofwd/prefetch"
@@ -52,7 +53,7 @@ type block struct {
 	// The fields below are guarded by file.mu. The lock of the pool or of the evicted block's
 	// file hands them over to the next file.
 	list       listID // see table.place
-	changed    signal
+	changed    await.Signal
 	waiters    int
 	held       bool // it has unsettled bytes
 	fragmented bool // it may have maxFragments pieces

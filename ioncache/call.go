@@ -4,6 +4,7 @@ import (
 	"context"
 	"sync"
 
+	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -33,7 +34,7 @@ func (c *Cache) begin(ctx context.Context, h zoidfs.Handle, noWait bool) (call, 
 func (k *call) end() {
 	k.file.calls--
 	if k.closed.Load() {
-		k.file.changed.broadcast()
+		k.file.changed.Broadcast()
 	}
 	k.table.unlock(k.file)
 }
@@ -41,7 +42,7 @@ func (k *call) end() {
 // awaitCalls returns when f has no call. The cache must have been closed.
 func (c *Cache) awaitCalls(f *file) {
 	for f.calls > 0 {
-		ended := f.changed.next()
+		ended := f.changed.Next()
 		c.table.unlock(f)
 		<-ended
 		f.mu.Lock()
@@ -63,31 +64,12 @@ func (k *call) copyBytes(lock sync.Locker, n int, do func()) {
 	do()
 }
 
-// A signal wakes all who wait for it. It costs nothing while nobody does. It is guarded by the same
-// lock as the state that it tells of.
-type signal struct{ ch chan struct{} }
-
-// next returns a channel that the next broadcast closes.
-func (s *signal) next() <-chan struct{} {
-	if s.ch == nil {
-		s.ch = make(chan struct{})
-	}
-	return s.ch
-}
-
-func (s *signal) broadcast() {
-	if s.ch != nil {
-		close(s.ch)
-		s.ch = nil
-	}
-}
-
 // wait releases the file's lock until s, which that lock guards, is broadcast.
-func (k *call) wait(s *signal) error {
+func (k *call) wait(s *await.Signal) error {
 	if k.noWait {
 		return zoidfs.ErrWouldBlock
 	}
-	woken := s.next()
+	woken := s.Next()
 	return k.waiting(func() error { return k.receive(woken) })
 }
 

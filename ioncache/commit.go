@@ -135,7 +135,7 @@ func (c *Cache) Drain(ctx context.Context) error {
 	var group errgroup.Group
 	group.SetLimit(4 * watermark.Writers)
 	for _, h := range handles {
-		group.Go(func() error { return c.settleHandle(ctx, h) })
+		group.Go(func() error { return c.Settle(ctx, h) })
 	}
 	if err := group.Wait(); err != nil {
 		return err
@@ -143,7 +143,19 @@ func (c *Cache) Drain(ctx context.Context) error {
 	return c.keeper.untold(failures)
 }
 
-func (c *Cache) settleHandle(ctx context.Context, h zoidfs.Handle) error {
+// WriteBack returns when the level below has had every write to h that has returned. It syncs nothing, and leaves
+// a failure for Commit to report.
+func (c *Cache) WriteBack(ctx context.Context, h zoidfs.Handle) error {
+	k, err := c.begin(ctx, h, false)
+	if err != nil {
+		return err
+	}
+	defer k.end()
+	return k.flush(c.writes.last())
+}
+
+// Settle commits h if it has unstable writes. It leaves a failure for their writers' Commit to report.
+func (c *Cache) Settle(ctx context.Context, h zoidfs.Handle) error {
 	k, err := c.begin(ctx, h, false)
 	if err != nil {
 		return err

@@ -95,7 +95,7 @@ func (ft *fetcher) work() {
 			b.fetch.failures, b.fetch.err = b.fetch.failures+1, err
 		}
 		ft.finished(demanded)
-		b.changed.broadcast()
+		b.changed.Broadcast()
 		ft.table.place(b)
 		ft.table.unlock(f)
 	}

@@ -3,6 +3,7 @@ package ioncache
 import (
 	"sync"
 
+	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/watermark"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -23,7 +24,7 @@ type file struct {
 	// They and table.mu are shared by all files, so nobody waits for a file or copies bytes
 	// while holding one. Whoever holds any lock may take a file's only with TryLock.
 	mu        sync.Mutex
-	changed   signal
+	changed   await.Signal
 	gone      bool // it has been removed
 	idle      bool // it is in table.idle
 	forgotten bool // it is no longer in the table, and must be looked up again

@@ -72,7 +72,7 @@ func (k *call) forget(e zoidfs.Extent) {
 	for b, r := range k.over(e) {
 		b.valid.Remove(r)
 		b.dropDirty(r)
-		b.changed.broadcast()
+		b.changed.Broadcast()
 		k.table.place(b)
 	}
 	k.file.doubted = k.clock.tick() // whoever has the bytes next may make the file longer

@@ -165,7 +165,7 @@ func (kp *keeper) finishSync(f *file, s syncCall, err error) {
 	}
 	f.syncing, f.syncErr = false, err
 	f.syncsDone++
-	f.changed.broadcast()
+	f.changed.Broadcast()
 	if err == nil {
 		kp.syncIfDue(f)
 	}

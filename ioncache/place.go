@@ -178,7 +178,7 @@ func (t *table) unfragment(b *block) {
 func (t *table) eachHeld(f *file, change func(*block)) {
 	for _, b := range f.held {
 		change(b)
-		b.changed.broadcast()
+		b.changed.Broadcast()
 		t.place(b)
 	}
 }

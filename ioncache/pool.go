@@ -11,6 +11,7 @@ import (
 	"github.com/dgraph-io/ristretto/v2"
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/internal/dlist"
 	"github.com/iofwd/iofwd/internal/race"
 	"github.com/iofwd/iofwd/prefetch"
@@ -42,7 +43,7 @@ type pool struct {
 	mu   sync.Mutex // a leaf; it guards the fields below, though the atomic ones are read without it
 	made int        // blocks cut from memory so far
 	held atomic.Int64
-	room signal // a block can be taken, or fewer are held
+	room await.Signal // a block can be taken, or fewer are held
 
 	allocations atomic.Uint64
 
@@ -166,7 +167,7 @@ func (p *pool) put(b *block, list listID) {
 	default:
 		p.free.PushBack(&b.link)
 	}
-	p.room.broadcast()
+	p.room.Broadcast()
 }
 
 // remove takes b out of its list in the pool.
@@ -190,7 +191,7 @@ func (p *pool) whenSpare() <-chan struct{} {
 	if p.made < p.marks.Capacity || p.free.Len()+p.clean.Len()+p.hot.Len()+p.ahead.Len() > 0 {
 		return nil
 	}
-	return p.room.next()
+	return p.room.Next()
 }
 
 // stalls reports whether so many blocks are held that a writer must wait for one more.
@@ -203,7 +204,7 @@ func (p *pool) whenFewerHeld() <-chan struct{} {
 	if !p.stalls() {
 		return nil
 	}
-	return p.room.next()
+	return p.room.Next()
 }
 
 // hold counts one more block as held, unless writers stall.
@@ -222,7 +223,7 @@ func (p *pool) release() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.held.Add(-1)
-	p.room.broadcast()
+	p.room.Broadcast()
 }
 
 // used returns the number of blocks that belong to a file.

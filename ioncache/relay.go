@@ -13,7 +13,7 @@ func (c *Cache) relay(ctx context.Context, call layer.Call) error {
 		if call.Target != nil && h == *call.Target {
 			continue // settled below, in the call that changes it
 		}
-		if err := c.settleHandle(ctx, h); err != nil {
+		if err := c.Settle(ctx, h); err != nil {
 			return err
 		}
 	}

@@ -27,7 +27,7 @@ func (c *Cache) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	f.resizing = true
 	defer func() {
 		f.resizing, f.resizedAt = false, c.clock.tick()
-		f.changed.broadcast()
+		f.changed.Broadcast()
 	}()
 	for f.flights > 0 {
 		if err := k.wait(&f.changed); err != nil {
@@ -80,7 +80,7 @@ func (t *table) cut(f *file, size int64) {
 		}
 		b.valid.AddAll(b.flying.Set)
 		b.dropDirty(tail)
-		b.changed.broadcast()
+		b.changed.Broadcast()
 		t.place(b)
 	}
 }

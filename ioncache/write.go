@@ -99,7 +99,7 @@ func (k *call) pin() error {
 		return err
 	})
 	f.pinning = false
-	f.changed.broadcast()
+	f.changed.Broadcast()
 	if err != nil {
 		return err
 	}

@@ -131,7 +131,7 @@ func (fl *flusher) writeBack(r *run) {
 			req.Data = append(req.Data, b.data[x.Lo:x.Hi])
 		}
 		fenced := b.flying.empty()
-		b.changed.broadcast()
+		b.changed.Broadcast()
 		fl.table.place(b)
 		return fenced
 	})
@@ -163,11 +163,11 @@ func (fl *flusher) writeBack(r *run) {
 	}
 	for _, b := range r.blocks {
 		b.inFlight.clear()
-		b.changed.broadcast()
+		b.changed.Broadcast()
 		fl.table.place(b)
 	}
 	fl.unpark(f)
-	f.changed.broadcast()
+	f.changed.Broadcast()
 	if err != nil {
 		return
 	}

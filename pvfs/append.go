@@ -6,7 +6,6 @@ import (
 	"io"
 	"slices"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -187,15 +186,4 @@ func appendTo(ctx context.Context, fd int, data []byte) (int64, error) {
 	}
 	end, err := unix.Seek(fd, 0, io.SeekCurrent)
 	return end - int64(len(data)), err
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/internal/localhandle"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -22,6 +23,8 @@ const (
 	// A node writes only within turnTime of making the directory. One that has been there unchanged
 	// for half as long again was left by a node that died.
 	turnTime = 10 * time.Second
+
+	longestPause = 10 * time.Millisecond // between two tries
 )
 
 // lockForAppend keeps other nodes from appending to d's file until unlock is called. The append must be
@@ -39,7 +42,7 @@ func (b *Backend) lockForAppend(ctx context.Context, d *descriptor) (_ context.C
 	}
 	// A node that has the byte looks for the directory, and one that has made the directory tries the byte
 	// again. So of two nodes that go different ways, at least one meets the other.
-	err = poll(ctx, func() (bool, error) {
+	err = await.Poll(ctx, longestPause, func() (bool, error) {
 		state, err := tryAppendByte(d.fd)
 		if err != nil || state == byteBusy || state == byteLocked && b.kind.RangesAreGlobal && !b.isTurnTaken(name) {
 			return state != byteBusy, err
@@ -97,7 +100,7 @@ func (b *Backend) isTurnTaken(name string) bool {
 func (b *Backend) takeTurn(ctx context.Context, name string) (_ context.Context, end func(), err error) {
 	var began, seenSince time.Time
 	var seen unix.StatxTimestamp
-	err = poll(ctx, func() (bool, error) {
+	err = await.Poll(ctx, longestPause, func() (bool, error) {
 		began = time.Now()
 		if err := retry(func() error { return unix.Mkdirat(b.root.fd, name, 0o700) }); !errors.Is(err, unix.EEXIST) {
 			return true, err
@@ -169,16 +172,4 @@ func (b *Backend) removeAbandoned(ctx context.Context, name string, made unix.St
 		return nil
 	}
 	return mutate(ctx, func() error { return unix.Unlinkat(b.root.fd, name, unix.AT_REMOVEDIR) })
-}
-
-// poll calls try, at growing intervals, until it is done or fails.
-func poll(ctx context.Context, try func() (done bool, err error)) error {
-	for pause := 100 * time.Microsecond; ; pause = min(2*pause, 10*time.Millisecond) {
-		if done, err := try(); done || err != nil {
-			return err
-		}
-		if err := sleep(ctx, pause); err != nil {
-			return err
-		}
-	}
 }

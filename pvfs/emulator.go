@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/internal/costs"
 	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -81,7 +82,7 @@ func (e *emulated) chargeTransfer(ctx context.Context, began time.Time, write bo
 	em.mu.Lock()
 	done := em.servers.Transfer(began.Sub(em.epoch), costs.Transfer{Node: e.node, Write: write, File: h, Extents: extents, Bytes: n})
 	em.mu.Unlock()
-	return sleep(ctx, done-time.Since(em.epoch))
+	return await.Sleep(ctx, done-time.Since(em.epoch))
 }
 
 // chargeCalls waits until the servers have answered n calls in a row. The end of ctx only cuts the wait short:
@@ -94,7 +95,7 @@ func (e *emulated) chargeCalls(ctx context.Context, began time.Time, n int) {
 	em.mu.Lock()
 	done := em.servers.Calls(began.Sub(em.epoch), n)
 	em.mu.Unlock()
-	_ = sleep(ctx, done-time.Since(em.epoch))
+	_ = await.Sleep(ctx, done-time.Since(em.epoch))
 }
 
 func (e *emulated) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {

@@ -1,6 +1,8 @@
 package pvfs
 
 import (
+	"strings"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/zoidfs"
@@ -61,6 +63,12 @@ func (b *Backend) Hold(h zoidfs.Handle) (release func(), err error) {
 			b.releaseInBackground(held)
 		}
 	}, nil
+}
+
+// Path returns where below the root a file was last seen.
+func (b *Backend) Path(h zoidfs.Handle) (path string, known bool) {
+	path = b.names.Path(h)
+	return path, strings.HasPrefix(path, "/")
 }
 
 // endLoan gives a hold that has borrowed d a descriptor of its own, if d has left the cache. That is d itself

@@ -88,6 +88,14 @@ func (b *Backend) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (
 	return conflict, nil
 }
 
+// LocksReachOtherNodes reports whether the file system is known to arbitrate range locks, or flocks, among its clients.
+func (b *Backend) LocksReachOtherNodes(flock bool) bool {
+	if flock && !b.kind.FlockAsRange {
+		return b.kind.FlockIsGlobal
+	}
+	return b.kind.RangesAreGlobal
+}
+
 // enterLocks returns h's record, locked.
 func (b *Backend) enterLocks(h zoidfs.Handle) *lockedFile {
 	t := &b.locks

@@ -17,6 +17,15 @@ func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 		return fuse.OK
 	}
 	*out = fuse.AttrOut{}
+	var grant uint64
+	ranked := n.ranks.Load() > 0
+	if ranked {
+		if n.isStillCreating(&in.Caller) {
+			out.Attr = n.lastTold()
+			return fuse.OK
+		}
+		grant, _ = fs.stack.Caching(n.handle)
+	}
 	var check zoidfs.Check
 	if in.Flags()&fuse.FUSE_GETATTR_FH != 0 { // as before a read from the kernel's pages
 		if f := fs.file(in.Fh()); f != nil && f.takeDoubt() {
@@ -39,6 +48,9 @@ func (fs *fileSystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 	}
 	if err == nil && check != 0 {
 		err = fs.withPagesOf(&in.Caller, n, func() { fs.dropOldPages(n, &attr) })
+	}
+	if err == nil && ranked {
+		err = fs.checkPages(&in.Caller, n, &attr, grant)
 	}
 	if err == nil {
 		err = fs.describe(&in.Caller, n, &attr, &out.Attr)
@@ -139,7 +151,6 @@ func changesOf(in *fuse.SetAttrIn) zoidfs.SetAttr {
 }
 
 func (fs *fileSystem) StatFs(cancel <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	fs.noteStatFS(in.Pid)
 	return fs.status("statfs", fuse.FUSE_ROOT_ID, patiently(cancel, &in.Caller, func(ctx context.Context) error {
 		ctx = fs.as(ctx, &in.Caller)
 		const unit = 4096

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"sync/atomic"
 	"syscall"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -22,8 +21,8 @@ type openFile struct {
 	paged bool // its reads and writes go through the kernel's page cache
 
 	opener uint32 // a thread
-	opened time.Time
-	strict atomic.Bool // see mpi.go
+	ranked bool   // a rank has opened it; see ranks.go
+	strict bool   // each write is committed, and each read revalidates
 
 	closed   atomic.Bool // see noteClose
 	doubtful atomic.Bool // see doubtPages
@@ -102,7 +101,10 @@ func (fs *fileSystem) create(in *fuse.CreateIn, name string, out *fuse.CreateOut
 				f.Release()
 				return err
 			}
-			reply = fs.register(f, &attr)
+			if reply = fs.register(f, &attr); f.ranked {
+				entry.SetAttrTimeout(0)
+				f.node.creator.Store(req.Pid)
+			}
 			return nil
 		},
 		undo: func() {
@@ -145,9 +147,8 @@ func mayHideAFile(err error) bool {
 
 // register gives a file that has just been opened its number, and returns the reply for the kernel.
 func (fs *fileSystem) register(f *openFile, attr *zoidfs.Attr) (out fuse.OpenOut) {
-	if f.opened = time.Now(); fs.strict || fs.ranks.hasAsked(f.opener) {
-		f.beStrict()
-		fs.kernel.dropAttributes(f.node)
+	if fs.isRank(f) {
+		fs.noteRank(f)
 	}
 	out.OpenFlags = fs.choosePaging(f, attr)
 	fs.mu.Lock()
@@ -161,7 +162,7 @@ func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) 
 	var n int
 	f, p, offset := fs.file(in.Fh), buf[:in.Size], int64(in.Offset)
 	f.node.unreadSince.Store(nil)
-	if f.strict.Load() {
+	if f.strict {
 		f.Doubt()
 	}
 	err := patiently(cancel, &in.Caller, func(ctx context.Context) (err error) {
@@ -215,6 +216,9 @@ func (fs *fileSystem) release(id uint64) {
 	f := fs.file(id)
 	f.node.withPages(func(p *pageState) { p.count(f, -1) })
 	f.takeDoubt()
+	if f.ranked {
+		f.node.ranks.Add(-1)
+	}
 	f.node.unreadSince.Store(nil)
 	if pending := fs.orphans.of(f.node.handle); len(pending) == 0 {
 		f.Release()

@@ -52,7 +52,6 @@ type fileSystem struct {
 	callers      *callers
 	checksACLs   bool // the kernel asks for them when it checks permissions
 	strict       bool // for every file
-	ranks        mpiRanks
 
 	accepting sync.RWMutex
 	sealed    bool
@@ -78,7 +77,7 @@ func newFileSystem(s *stack.Stack, rootAttr *zoidfs.Attr) *fileSystem {
 		files: map[uint64]*openFile{}, dirs: map[uint64]*openDir{}, byName: map[zoidfs.Name]*node{},
 		missing: map[zoidfs.Name]struct{}{}, walks: walks{byThread: map[uint32]*walk{}}, keep: keeping{attrs: attrTime},
 		retries: retries{threads: map[uint32]retry{}},
-		runners: make(runners), callers: newCallers(), namespaces: newNamespaces(), ranks: mpiRanks{asked: map[uint32]time.Time{}},
+		runners: make(runners), callers: newCallers(), namespaces: newNamespaces(),
 	}
 	fs.listed, _ = lru.New[zoidfs.Name, zoidfs.Attr](maxListed) // fails only for a size below 1
 	fs.tell(root, rootAttr, new(fuse.Attr))

@@ -44,8 +44,8 @@ type Options struct {
 	// files' permissions do. An ordinary user needs user_allow_other in
 	// /etc/fuse.conf for that.
 	AllowOther bool
-	// Strict commits each write at once, and has each read of a file that is open for writing look
-	// for other nodes' writes. Otherwise only files that MPI libraries open are treated so.
+	// Strict gives every process what MPI ranks get: it sees the writes of ranks on other nodes at once. It also commits
+	// each write at once, and has each read of a file that is open for writing look for any other node's writes.
 	Strict bool
 	// AttrCache lets stat and listings be that old. An open still sees all that was closed before it.
 	AttrCache time.Duration

@@ -35,8 +35,10 @@ type node struct {
 	// unclaimed says that the file was changed through no particular descriptor,
 	// so that the next close of any must commit.
 	unclaimed atomic.Bool
-	strict    atomic.Bool  // an opening of it has been; see mpi.go
-	doubters  atomic.Int32 // open files that doubt the kernel's pages
+	strict    atomic.Bool   // an opening of it has been
+	ranks     atomic.Int32  // its openings by ranks
+	creator   atomic.Uint32 // see isStillCreating
+	doubters  atomic.Int32  // open files that doubt the kernel's pages
 
 	mu        sync.Mutex
 	told      fuse.Attr // the attributes that the kernel got last
@@ -102,12 +104,16 @@ func (n *node) remembered(trust time.Duration) (zoidfs.Attr, time.Duration) {
 
 // attrTime returns how long the kernel may trust attributes of n that are fresh.
 func (fs *fileSystem) attrTime(n *node) time.Duration {
+	longest := fs.keep.attrs
+	if n.ranks.Load() > 0 {
+		longest = min(longest, fs.claimedTime(n))
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.strict.Load() || n.doubters.Load() > 0 || len(n.debtors) > 0 {
 		return 0
 	}
-	return fs.keep.attrs
+	return longest
 }
 
 func (fs *fileSystem) node(id uint64) *node {

@@ -41,6 +41,7 @@ type pageState struct {
 
 	version uint64 // the Attr.Version that they have, or 0
 	changes uint64 // the latest change by another node that they are known to show; see Stack.Changes
+	grant   uint64 // the grant under which they were last checked; see checkPages
 	size    int64  // none of them has padding below this
 	sized   bool
 	grewAt  time.Time // by another's doing
@@ -179,7 +180,7 @@ func (f *openFile) takeDoubt() bool {
 		f.node.doubters.Add(-1)
 		return true
 	}
-	return f.paged && f.strict.Load()
+	return f.paged && f.strict
 }
 
 // renewPages has the kernel write and drop a file's pages, and take its size.

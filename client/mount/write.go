@@ -29,7 +29,7 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 		err = fs.writeWhole(f, *in, data)
 	}
 	// Storing a write is a call of its own, which can be given up without harm.
-	synchronous := f.strict.Load() || in.Flags&syscall.O_DSYNC != 0 && !f.paged // for a paged one the kernel sends a sync
+	synchronous := f.strict || in.Flags&syscall.O_DSYNC != 0 && !f.paged // for a paged one the kernel sends a sync
 	if err == nil && synchronous && in.WriteFlags&fuse.WRITE_CACHE == 0 {
 		err = patiently(cancel, &in.Caller, f.Sync)
 	}

@@ -172,6 +172,7 @@ func (n *Node) Refresh() {
 // Shutdown drains, leaves the members and stops.
 func (n *Node) Shutdown(ctx context.Context) error {
 	n.stopSupervising()
+	n.retire(ctx)
 	err := n.server.Shutdown(ctx)
 	n.leave(ctx)
 	return errors.Join(err, n.closeLayers())

@@ -10,6 +10,7 @@ import (
 
 	"github.com/iofwd/iofwd/internal/access"
 	"github.com/iofwd/iofwd/internal/fskind"
+	"github.com/iofwd/iofwd/internal/home"
 	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/internal/member"
 	"github.com/iofwd/iofwd/internal/shield"
@@ -31,6 +32,7 @@ type layers struct {
 
 	roster *member.Roster // nil if the node works alone
 	alone  error          // why it does
+	homes  *home.Layer    // nil without a roster
 
 	place      place
 	mountPoint string
@@ -87,6 +89,10 @@ func (n *Node) openLayers() (_ *layers, err error) {
 	// guard, its checks are shared too.
 	l.sharing = shield.NewSharing(fsys)
 	fsys = l.sharing
+	if l.roster != nil {
+		l.homes = n.openHomes(l, fsys)
+		fsys = l.homes
+	}
 	if cfg.Backend.Impersonate {
 		fsys = access.NewGuard(fsys)
 	}
@@ -105,7 +111,9 @@ func (l *layers) drain(ctx context.Context) (err error) {
 }
 
 func (l *layers) close() (err error) {
-	l.closeRoster()
+	if l.closeRoster(); l.homes != nil {
+		l.homes.Close()
+	}
 	if l.cache != nil {
 		err = l.cache.Close()
 	}

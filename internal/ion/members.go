@@ -10,8 +10,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/fskind"
+	"github.com/iofwd/iofwd/internal/home"
 	"github.com/iofwd/iofwd/internal/member"
+	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // The reasons for working alone that the administrator has chosen.
@@ -35,6 +38,25 @@ func (n *Node) openRoster(l *layers) {
 	if l.alone != nil {
 		n.log.Info("working alone, without the other I/O nodes", "cause", l.alone)
 	}
+}
+
+// openHomes returns the layer that serves ranks' files.
+func (n *Node) openHomes(l *layers, below zoidfs.FS) *home.Layer {
+	return home.New(below, home.Config{
+		Roster: l.roster, Backend: l.backend, Key: n.cfg.Server.Key, Lease: n.cfg.Server.Lease, Workers: n.cfg.Server.Workers, Logger: n.log,
+		Notify: func(client *zoidfs.Lease, notice forward.Notice) error {
+			<-n.ready
+			return n.server.Notify(client, notice)
+		},
+		EndSessions: func() {
+			n.mu.Lock()
+			defer n.mu.Unlock()
+			if n.layers.Load() == l {
+				n.server.Suspend(member.ErrLostPlace)
+				n.server.Resume(l.top)
+			}
+		},
+	})
 }
 
 // checkHandles says why other nodes would have other handles for the root's files, if they would.
@@ -69,6 +91,13 @@ func reachable(address string) string {
 	return address
 }
 
+// retire comes before the server stops taking calls.
+func (n *Node) retire(ctx context.Context) {
+	if l := n.layers.Load(); l != nil && l.homes != nil {
+		l.homes.Retire(ctx)
+	}
+}
+
 // leave takes no longer than the other members would to remove the node. Its failure loses no bytes.
 func (n *Node) leave(ctx context.Context) {
 	l := n.layers.Load()
@@ -77,12 +106,17 @@ func (n *Node) leave(ctx context.Context) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, n.cfg.Server.Lease)
 	defer cancel()
+	l.homes.Depart(ctx)
 	if err := l.roster.Leave(ctx); err != nil {
 		n.log.Warn("could not leave the members, who will remove this node after its lease", "cause", err)
 	}
 }
 
+// closeRoster ends the node's part among the members as a crash would.
 func (l *layers) closeRoster() {
+	if l != nil && l.homes != nil {
+		l.homes.Stop()
+	}
 	if l != nil && l.roster != nil {
 		l.roster.Close()
 	}

@@ -98,6 +98,9 @@ func (n *Node) checkRoot(l *layers) {
 	defer n.mu.Unlock()
 	if n.layers.Load() == l {
 		n.log.Error("lost the back end; clients will send again what is not stored, here or to another node", "cause", err)
+		if l.homes != nil { // the sessions' claims and locks must outlast them
+			l.homes.Stop()
+		}
 		l.awaitCalls, n.outage = n.server.Suspend(err), err
 		n.layers.Store(nil)
 		n.lost <- l

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/home"
 	"github.com/iofwd/iofwd/internal/shield"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -33,6 +34,7 @@ type Status struct {
 	Static      shield.StaticStats `json:"static"`
 
 	Membership *Membership `json:"membership"` // null from a daemon that knows no others
+	Sharing    *home.Stats `json:"sharing"`    // null if the node works alone
 
 	// Clients has up to 64, beginning with those that have moved data most lately.
 	Clients []ClientStatus `json:"clients"`
@@ -56,6 +58,9 @@ func (n *Node) Status() Status {
 	s.Membership = l.membership()
 	if l != nil {
 		s.Stripe, s.SharedCalls, s.Static = l.stripe, l.sharing.Shared(), l.top.Stats()
+		if l.homes != nil {
+			s.Sharing = new(l.homes.Stats())
+		}
 		if l.cache != nil {
 			s.Cache, dirty = new(l.cache.Stats()), l.cache.DirtyByLease()
 		}

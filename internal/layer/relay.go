@@ -6,6 +6,7 @@ import (
 	"errors"
 	"syscall"
 
+	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -100,6 +101,25 @@ func (r Relay) RemoveXAttr(ctx context.Context, h zoidfs.Handle, name string) er
 			return false, err
 		},
 	})
+}
+
+// Claim implements [claim.Claimer]. Asking for a mode takes the right to read or to write the file. For a request
+// that another I/O node has relayed, that node has checked it.
+func (r Relay) Claim(ctx context.Context, h zoidfs.Handle, req claim.Request) (answer claim.Answer, err error) {
+	call := Call{Make: func(ctx context.Context, below zoidfs.FS) (err error) {
+		answer, err = claim.Call(ctx, below, h, req)
+		return err
+	}}
+	switch {
+	case req.Verb != claim.Ask || req.Relayed:
+		call.Examined = &h
+	case req.Want == claim.Reading:
+		call.Source = &h
+	default:
+		call.Target = &h
+	}
+	err = r(ctx, call)
+	return answer, err
 }
 
 // makeName relays a call that makes a file of one type at a name that is free.

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/internal/locklist"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -136,7 +137,7 @@ func (r *FS) reclaim(ctx context.Context, h zoidfs.Handle, f *lockedFile) error 
 
 func (r *FS) retake(ctx context.Context, h zoidfs.Handle, f *lockedFile) error {
 	for _, lock := range f.locks {
-		if conflict, err := r.Client.Lock(ctx, h, lock); err != nil {
+		if conflict, err := r.Client.Lock(claim.WithRetake(ctx), h, lock); err != nil {
 			return err
 		} else if conflict.Type != zoidfs.Unlock {
 			return ErrLockLost

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/internal/nametab"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -27,6 +28,7 @@ type connection interface {
 	Session() uint64
 	AwaitSession(old uint64) (uint64, error)
 	Grace() time.Duration
+	Assured() (session uint64, left time.Duration)
 	Node() (name string, session uint64)
 	LocalHost() string
 	LetGo(id uint64)
@@ -242,6 +244,15 @@ func (r *FS) StatFS(ctx context.Context, h zoidfs.Handle) (st zoidfs.StatFS, err
 		return err
 	}, h)
 	return st, err
+}
+
+// Claim implements [claim.Claimer]. It changes no byte, so it does not wait for the file's locks as Relay would.
+func (r *FS) Claim(ctx context.Context, h zoidfs.Handle, req claim.Request) (answer claim.Answer, err error) {
+	err = r.retry(ctx, func() (err error) {
+		answer, err = r.Client.Claim(ctx, h, req)
+		return err
+	}, h)
+	return answer, err
 }
 
 // Evict implements [zoidfs.Evicter].

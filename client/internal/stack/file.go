@@ -27,6 +27,8 @@ type File struct {
 	denied   zoidfs.Check
 	distrust func()
 
+	removeRank func() // set if a rank has opened it
+
 	committing chan struct{} // holds a token during a commit
 
 	doubts, answered atomic.Uint64 // calls of Doubt, and those that a revalidation has followed
@@ -172,7 +174,7 @@ func (f *File) Read(ctx context.Context, req *zoidfs.IO) (int64, error) {
 		f.answered.Store(doubts)
 	}
 	req.Reader = f.id
-	return f.stack.fs.Read(ctx, f.handle, req)
+	return f.opened.claim.Read(ctx, req)
 }
 
 // Doubt makes the next read show all that has been committed by then, on any node.
@@ -200,7 +202,7 @@ func (f *File) Write(ctx context.Context, req *zoidfs.IO) error {
 		f.mu.Unlock()
 		defer func() { req.Verifier = 0 }()
 	}
-	receipt, err := f.stack.fs.Write(ctx, f.handle, req)
+	receipt, err := f.opened.claim.Write(ctx, req)
 	f.mu.Lock()
 	f.changed, f.touched = true, f.touched || err != nil
 	doubt := err == nil && f.note(receipt)

@@ -13,7 +13,8 @@ import (
 )
 
 // An observer is the top layer of a stack. It tells the history of each open file which attributes
-// callers get to see, and which changes they make.
+// callers get to see, and which changes they make. It leads calls on open files through their claims; File does
+// that for reads and writes.
 type observer struct {
 	layer.Passthrough
 	stack *Stack
@@ -21,15 +22,33 @@ type observer struct {
 
 func newObserver(below zoidfs.FS, s *Stack) observer {
 	o := observer{layer.Pass(below), s}
-	o.Relay = func(ctx context.Context, call layer.Call) (err error) {
-		var past *history
-		if call.Target != nil {
-			past = s.historyOf(*call.Target)
+	o.Relay = func(ctx context.Context, call layer.Call) error {
+		if call.Source != nil {
+			if err := s.ranked(*call.Source).StoreAll(ctx); err != nil {
+				return err
+			}
 		}
-		past.change(s.recovery, 0, func() { err = call.Make(ctx, below) })
-		return err
+		if call.Target == nil {
+			return call.Make(ctx, below)
+		}
+		return o.change(ctx, *call.Target, 0, func() error { return call.Make(ctx, below) })
 	}
 	return o
+}
+
+// change makes a call that changes a file on the back end at once, and may make it longer by growth.
+func (o observer) change(ctx context.Context, h zoidfs.Handle, growth int64, call func() error) error {
+	return o.stack.ranked(h).Alone(ctx, func() (err error) {
+		o.stack.historyOf(h).change(o.stack.recovery, growth, func() { err = call() })
+		return err
+	})
+}
+
+func (o observer) getAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
+	if claim := o.stack.ranked(h); claim != nil {
+		return claim.GetAttr(ctx, check)
+	}
+	return o.FS.GetAttr(ctx, h, check)
 }
 
 // GetAttr implements [zoidfs.FS].
@@ -40,7 +59,7 @@ func (o observer) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Che
 		before = o.stack.Changes(h)
 	}
 	asked := time.Now()
-	attr, err := o.FS.GetAttr(ctx, h, check)
+	attr, err := o.getAttr(ctx, h, check)
 	if err == nil {
 		o.stack.notice(&attr, asked, revalidating, before)
 		o.settleSetID(ctx, &attr)
@@ -52,11 +71,32 @@ func (o observer) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Che
 func (o observer) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string) ([]zoidfs.Attr, error) {
 	asked := time.Now()
 	attrs, err := o.FS.Lookup(ctx, dir, names...)
-	if err == nil {
-		o.stack.notice(&attrs[len(attrs)-1], asked, false, 0)
-		o.settleSetID(ctx, &attrs[len(attrs)-1])
+	if err != nil {
+		return nil, err
 	}
-	return attrs, err
+	last := &attrs[len(attrs)-1]
+	if err := o.addSharedWrites(ctx, last); err != nil {
+		return nil, err
+	}
+	o.stack.notice(last, asked, false, 0)
+	o.settleSetID(ctx, last)
+	return attrs, nil
+}
+
+// addSharedWrites corrects the attributes from a lookup for the writes that only the file's home knows of.
+func (o observer) addSharedWrites(ctx context.Context, attr *zoidfs.Attr) error {
+	claim := o.stack.ranked(attr.Handle)
+	if claim == nil {
+		return nil
+	}
+	if _, left := claim.Caching(); left > 0 {
+		return nil
+	}
+	now, err := claim.GetAttr(rider.Without(ctx), 0)
+	if err == nil {
+		attr.Size, attr.Blocks, attr.Mtime, attr.Ctime, attr.Version = now.Size, now.Blocks, now.Mtime, now.Ctime, now.Version
+	}
+	return err
 }
 
 // ReadDir implements [zoidfs.FS].
@@ -83,7 +123,10 @@ func (o observer) SetAttr(ctx context.Context, h zoidfs.Handle, set zoidfs.SetAt
 
 // Append implements [zoidfs.FS].
 func (o observer) Append(ctx context.Context, h zoidfs.Handle, data []byte) (offset int64, err error) {
-	o.stack.historyOf(h).change(o.stack.recovery, int64(len(data)), func() { offset, err = o.FS.Append(ctx, h, data) })
+	err = o.change(ctx, h, int64(len(data)), func() (err error) {
+		offset, err = o.FS.Append(ctx, h, data)
+		return err
+	})
 	return offset, err
 }
 
@@ -94,8 +137,7 @@ func (o observer) Resize(ctx context.Context, h zoidfs.Handle, size int64) (err 
 		return o.FS.Resize(ctx, h, size)
 	}
 	past.extend(size)
-	past.change(o.stack.recovery, 0, func() { err = o.FS.Resize(ctx, h, size) })
-	if err == nil {
+	if err = o.change(ctx, h, 0, func() error { return o.FS.Resize(ctx, h, size) }); err == nil {
 		past.resized(size)
 	}
 	return err

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/iofwd/iofwd/client/internal/recovery"
+	"github.com/iofwd/iofwd/client/internal/sharing"
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -51,6 +52,7 @@ type Stack struct {
 	fs       zoidfs.FS       // the top layer
 	cache    *ioncache.Cache // nil if there is none
 	recovery *recovery.FS
+	claims   *sharing.Claims
 	log      *slog.Logger
 	key      []byte
 	forAll   bool
@@ -80,10 +82,13 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 		behindSlots: make(chan struct{}, maxBehind),
 		opened:      map[zoidfs.Handle]*opened{}, behind: map[chan struct{}]struct{}{},
 	}
+	s.claims = sharing.New(cmp.Or(opts.Timeout, forward.DefaultTimeout))
+	opts.OnNotice = s.claims.Notice
 	var err error
 	if s.recovery, err = recovery.Dial(ctx, opts.ClientOptions); err != nil {
 		return nil, err
 	}
+	var cache sharing.Cache
 	if s.fs = s.recovery; opts.Cache > 0 {
 		// A small cache gets small blocks, so that it has at least 16.
 		cfg := ioncache.DefaultConfig(opts.Cache, min(usualBlock, int64(1)<<(bits.Len64(uint64(opts.Cache/16))-1)))
@@ -91,11 +96,12 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 			cfg = *opts.CacheConfig
 		}
 		cfg.Retain, cfg.Logger = true, s.log
-		if s.cache, err = ioncache.New(s.recovery, cfg); err != nil {
+		if s.cache, err = ioncache.New(s.claims.Router(s.recovery), cfg); err != nil {
 			return nil, errors.Join(err, s.recovery.Close())
 		}
-		s.fs = s.cache
+		s.fs, cache = s.cache, s.cache
 	}
+	s.claims.Start(s.recovery, cache)
 	s.fs = newObserver(s.fs, s)
 	go s.holdAgainAfterEachLoss(s.recovery.Session())
 	return s, nil
@@ -217,6 +223,7 @@ func (s *Stack) Close(ctx context.Context) error {
 	s.mu.Lock()
 	err = cmp.Or(err, s.lastBehindErr)
 	s.mu.Unlock()
+	s.claims.Close()
 	err = cmp.Or(err, s.recovery.Close()) // first, to end the calls that the cache waits for
 	if s.cache != nil {
 		err = cmp.Or(err, s.cache.Close())

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/client/internal/recovery"
+	"github.com/iofwd/iofwd/client/internal/sharing"
 	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -31,6 +32,7 @@ type opened struct {
 	busy    chan struct{}    // while its names are being changed; closed after
 
 	history history
+	claim   *sharing.File
 
 	// locking is held over a change of the file's locks, and comes before Stack.mu.
 	locking sync.Mutex
@@ -42,7 +44,7 @@ func (s *Stack) seize(ctx context.Context, h zoidfs.Handle) (*opened, error) {
 	for {
 		o := s.opened[h]
 		if o == nil {
-			o = &opened{files: map[*File]struct{}{}}
+			o = &opened{files: map[*File]struct{}{}, claim: s.claims.Open(h)}
 			s.opened[h] = o
 		}
 		busy := o.busy
@@ -96,6 +98,7 @@ func (s *Stack) settle(h zoidfs.Handle, o *opened) {
 		if o.unpin != nil {
 			o.unpin()
 		}
+		o.claim.Close()
 		delete(s.opened, h)
 	}
 	close(o.busy)
@@ -148,6 +151,9 @@ func (s *Stack) register(ctx context.Context, f *File, track bool) (tracked bool
 }
 
 func (s *Stack) unregister(f *File) {
+	if f.removeRank != nil {
+		f.removeRank()
+	}
 	if f.distrust != nil {
 		f.distrust()
 	}
