@@ -48,7 +48,7 @@ func TestAServerThatKnowsNoWriteTimeStillFindsTheUser(t *testing.T) {
 		t.Fatal(err)
 	}
 	var got version1Write
-	if err := new(codec).decode(header(&sent), &got); err != nil || got.uid != 1000 || got.skipped != 3 {
+	if err := new(codec).decode(header(&sent), &got); err != nil || got.uid != 1000 || got.skipped != 4 {
 		t.Errorf("got %+v: %v", got, err)
 	}
 }

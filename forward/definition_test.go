@@ -87,7 +87,7 @@ func TestADefinitionWithoutAClassIsRefused(t *testing.T) {
 func TestEveryCallOfAnFSHasADefinitionOfTheSameClass(t *testing.T) {
 	unmatched := map[string]op{}
 	for o := range numOps {
-		if o.definition().subject == files {
+		if o.definition().subject == files && o != opClaim { // that is no call of package zoidfs, and has tests of its own
 			unmatched[o.String()] = o
 		}
 	}
