@@ -70,10 +70,10 @@ func TestWatch(t *testing.T) {
 	slices.SortFunc(nodes, func(a, b *node) int { return strings.Compare(a.State().Self.String(), b.State().Self.String()) })
 	chain, latest, self := nodes[0].known()
 	w := watch{seen: map[ID]sighting{}}
-	after := func(quarters time.Duration, alive []*node, wantWatched, wantDead int) map[ID]bool {
+	after := func(quarters int, alive []*node, wantWatched, wantDead int) map[ID]bool {
 		t.Helper()
 		for id, s := range w.seen {
-			w.seen[id] = sighting{s.content, s.since.Add(-quarters * never / 4)}
+			w.seen[id] = sighting{s.content, s.since.Add(-time.Duration(quarters) * never / 4)}
 		}
 		for _, n := range alive {
 			ok(t, n.Publish(t.Context(), n.State().Self, func(*Note) {}))
