@@ -5,10 +5,21 @@ import (
 	"errors"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
 func (b *Backend) PretendToBeNFS() { b.kind.Local, b.kind.FlockAsRange = false, true }
+
+// PretendKernelKeepsSize imitates a FUSE file system whose kernel disregards every fresh size.
+func (b *Backend) PretendKernelKeepsSize(size uint64) {
+	b.kind.FUSE = true
+	b.keptAttr = func(_ int, st *unix.Statx_t) error {
+		st.Size = size
+		return nil
+	}
+}
 
 // AsNested calls do as outer, after a call as inner has been made from there.
 func (b *Backend) AsNested(outer, inner *zoidfs.User, do func() error) error {

@@ -87,6 +87,8 @@ type Backend struct {
 	helpers  *semaphore.Weighted // see spread
 	syncFD   func(fd int) error  // fsync, unless a test watches it
 
+	keptAttr func(fd int, st *unix.Statx_t) error // what the kernel remembers of a file, unless a test alters it
+
 	warnOfLocks, warnOfAppends, warnOfHolds sync.Once
 
 	// modeMu keeps a chmod from being undone by openAsOwner, and a change of times by clearToken.
@@ -135,6 +137,7 @@ func Open(root string, opts Options) (*Backend, error) {
 		turnTime: turnTime,
 		helpers:  semaphore.NewWeighted(int64(min(maxHelpers, opts.MaxDescriptors/maxHelpers))), // each uses a descriptor
 		syncFD:   func(fd int) error { return retry(func() error { return unix.Fsync(fd) }) },
+		keptAttr: func(fd int, st *unix.Statx_t) error { return statx(fd, unix.AT_STATX_DONT_SYNC, st) },
 	}
 	_, _ = rand.Read(b.issuer[:])                                         // never fails
 	b.aliases, _ = lru.New[zoidfs.Handle, zoidfs.Handle](opts.MaxHandles) // fails only for a size below 1

@@ -6,6 +6,8 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
+var errUnsettledSize = zoidfs.Errorf(unix.EBUSY, "cannot find the end of the file to append to, since another writer keeps changing its size")
+
 // statFile fills st for the file that fd is open on. Where the file system's client remembers sizes and no flag
 // gets past that, it finds the true size by reading.
 func (b *Backend) statFile(fd, flags int, st *unix.Statx_t) (err error) {
@@ -26,15 +28,19 @@ func (b *Backend) statFile(fd, flags int, st *unix.Statx_t) (err error) {
 // disregards the answer to a stat if another answer has arrived meanwhile, even an older one.
 func (b *Backend) refreshSize(fd int, st *unix.Statx_t, exact bool) error {
 	// An answer that overtakes the second try is fresh too. So more are needed only while the file keeps changing.
+	// A reader may then go on, since it misses only what was written during this call. An append may not.
 	const tries = 20
 	for range tries {
 		if err := statx(fd, unix.AT_STATX_FORCE_SYNC, st); err != nil || !b.kind.FUSE || st.Mode&unix.S_IFMT != unix.S_IFREG {
 			return err
 		}
 		var kept unix.Statx_t
-		if err := statx(fd, unix.AT_STATX_DONT_SYNC, &kept); err != nil || kept.Size == st.Size || kept.Size > st.Size && !exact {
+		if err := b.keptAttr(fd, &kept); err != nil || kept.Size == st.Size || kept.Size > st.Size && !exact {
 			return err
 		}
+	}
+	if exact {
+		return errUnsettledSize
 	}
 	return nil
 }
