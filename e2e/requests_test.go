@@ -1,20 +1,27 @@
 package e2e
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"runtime"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/ion"
 	"github.com/iofwd/iofwd/internal/keyfile"
+	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/internal/testbed"
+	"github.com/iofwd/iofwd/pvfs"
+	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // requestCounter returns a function that says how many requests the daemon has had while another one ran.
@@ -56,6 +63,46 @@ func TestAMountThatMayNotReadItsCallersAsksAboutEachName(t *testing.T) {
 		prints(t, dir, fmt.Sprintf(`echo old >a/b/f; echo gone >a/b/g; (cd %s; mv a old%d; mkdir -p a/b; echo new >a/b/f; echo more >a/b/h)
 			cat a/b/h a/b/f; echo made >a/b/g; mv a/b/g a/b/f; rm a/b/h; ls a/b; cat a/b/f old%[2]d/b/[fg]`, d.root, i), "more\nnew\nf\nmade\nold\ngone")
 	}
+}
+
+// A failingRoot fails the request that a mount makes only to have a path checked.
+type failingRoot struct {
+	layer.Passthrough
+	failing atomic.Bool
+}
+
+func (f *failingRoot) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
+	if h == zoidfs.Root() && f.failing.Load() {
+		return zoidfs.Attr{}, unix.EIO
+	}
+	return f.FS.GetAttr(ctx, h, check)
+}
+
+func TestAChangeFailsIfItsPathCannotBeChecked(t *testing.T) {
+	if !withFUSE(t) {
+		return
+	}
+	root := t.TempDir()
+	back := &failingRoot{Passthrough: layer.Pass(testbed.Backend(t, root, pvfs.Options{}))}
+	key, _, err := keyfile.LoadOrCreate("")
+	testbed.OK(t, err)
+	server := testbed.Must(forward.Listen(back, forward.ServerOptions{Address: "127.0.0.1:0", Key: key}))
+	t.Cleanup(func() { testbed.OK(t, server.Close()) })
+	dir := mount(t, server.Addr(), "--attr-cache=1h").dir
+	shell(t, root, "mkdir d; echo old >d/f; chmod 644 d/f")
+	stat(t, dir+"/d/f")
+
+	back.failing.Store(true)
+	for name, change := range map[string]func() error{
+		"truncate": func() error { return unix.Truncate(dir+"/d/f", 1) },
+		"link":     func() error { return unix.Link(dir+"/d/f", dir+"/d/g") },
+	} {
+		if err := change(); !errors.Is(err, unix.EIO) {
+			t.Errorf("%s gave %v, want the error of the check", name, err)
+		}
+	}
+	back.failing.Store(false)
+	prints(t, root, "stat -c '%s %h' d/f", "4 1")
 }
 
 func TestACallOnANameIsOneRequestAtAnyDepth(t *testing.T) {
@@ -100,19 +147,24 @@ func TestACallOnANameIsOneRequestAtAnyDepth(t *testing.T) {
 		testbed.OK(t, errors.Join(os.MkdirAll(d.root+"/"+dir, 0o755), os.Chown(d.root+"/"+dir, alice, alice)))
 		inside := int(openFile(t, m.dir+"/"+dir, os.O_RDONLY).Fd())
 		for prefix, start := range map[string]int{m.dir + "/" + dir: unix.AT_FDCWD, dir: top, "": inside} {
-			for _, call := range calls {
-				// A few calls take more: the kernel asks for attributes once a second, and a caller that the
-				// scheduler keeps waiting cannot be looked at. So this counts those that take no more.
-				const times = 24
-				exact := 0
-				for i := range times {
-					n := requests(func() { asUser(alice, func() { testbed.OK(t, call.do(start, fmt.Sprint(prefix, "f", i))) }) })
-					if n == call.want {
-						exact++
+			// Some calls take more: the kernel asks for attributes once a second, and a caller that the scheduler
+			// keeps waiting cannot be looked at. So a file goes through all the calls again and again, until each
+			// has been exact several times in a row. A fault that adds a request to every other call never is.
+			const inARow, maxRounds = 4, 500
+			streaks, seen := make([]int, len(calls)), make([][]int, len(calls))
+			for round := 0; slices.Min(streaks) < inARow && round < maxRounds; round++ {
+				for i, call := range calls {
+					n := requests(func() { asUser(alice, func() { testbed.OK(t, call.do(start, fmt.Sprint(prefix, "f", round))) }) })
+					if seen[i] = append(seen[i], n); n == call.want {
+						streaks[i]++
+					} else if streaks[i] < inARow {
+						streaks[i] = 0
 					}
 				}
-				if exact < times/3 {
-					t.Errorf("%s of %sf took %d requests in only %d of %d times", call.name, prefix, call.want, exact, times)
+			}
+			for i, call := range calls {
+				if streaks[i] < inARow {
+					t.Fatalf("%s of %sf should take %d requests, but took %v", call.name, prefix, call.want, seen[i])
 				}
 			}
 		}

@@ -94,24 +94,21 @@ func (fs *fileSystem) refusesByOldPath(cancel <-chan struct{}, in *fuse.GetAttrI
 	if call == nil || call.Kind != intent.Open || n.format == directory && makesName(call) && fs.mayHaveACL(&in.Caller, &known) {
 		return false
 	}
-	left := false
-	_ = patiently(cancel, &in.Caller, func(ctx context.Context) error { // only a caller that is killed gets no answer
-		left = fs.hasLeftKeptPath(fs.as(ctx, &in.Caller), n)
-		return ctx.Err()
-	})
-	return left
+	// If the check fails for another reason, the lookups of the second try report that.
+	return patiently(cancel, &in.Caller, func(ctx context.Context) error { return fs.checkKeptPath(fs.as(ctx, &in.Caller), n) }) != nil
 }
 
-// hasLeftKeptPath makes a request only to check the names by which the kernel may have reached n.
-func (fs *fileSystem) hasLeftKeptPath(ctx context.Context, n *node) bool {
+// checkKeptPath makes a request only to check the names by which the kernel may have reached n. It fails with
+// rider.ErrChanged if one of them leads elsewhere now. After any other error, nothing is known of them.
+func (fs *fileSystem) checkKeptPath(ctx context.Context, n *node) error {
 	if !fs.checksKeptNames() {
-		return false
+		return nil
 	}
 	ctx, err := fs.withKeptNames(ctx, n)
 	if err == nil {
 		_, err = fs.fs.GetAttr(ctx, zoidfs.Root(), 0)
 	}
-	return errors.Is(err, rider.ErrChanged)
+	return err
 }
 
 // checkBeforeChange fails with ESTALE if a call is about to change a file that is no longer at its path. The kernel
@@ -123,8 +120,8 @@ func (fs *fileSystem) checkBeforeChange(ctx context.Context, caller *fuse.Caller
 	}
 	call := intent.Of(caller.Pid)
 	byPath := call != nil && call.Kind == intent.Look || call == nil && truncates && !fs.isOpenIn(caller.Pid, n)
-	if byPath && !fs.retries.hasJustFound(caller, n) && fs.hasLeftKeptPath(ctx, n) {
-		return syscall.ESTALE
+	if byPath && !fs.retries.hasJustFound(caller, n) {
+		return startAgain(fs.checkKeptPath(ctx, n))
 	}
 	return nil
 }

@@ -8,7 +8,6 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/iofwd/iofwd/internal/rider"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -118,8 +117,10 @@ func (fs *fileSystem) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name
 func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	n, header := fs.node(in.Oldnodeid), in.InHeader
 	err := fs.makeName(&header, name, out, func(ctx context.Context, at zoidfs.Name) (attr zoidfs.Attr, err error) {
-		if !fs.retries.hasJustLookedUp(&header.Caller, at) && fs.hasLeftKeptPath(ctx, n) {
-			return attr, rider.ErrChanged
+		if !fs.retries.hasJustLookedUp(&header.Caller, at) {
+			if err := fs.checkKeptPath(ctx, n); err != nil {
+				return attr, err
+			}
 		}
 		err = fs.onFile(ctx, &header, n, func(h zoidfs.Handle) (err error) {
 			attr, err = fs.fs.Link(ctx, h, at)
