@@ -96,11 +96,10 @@ var errUnsure = errors.New("unsure")
 func (fs *fileSystem) recall(at zoidfs.Name) step {
 	s := step{at: at}
 	if n := fs.nodeAt(at); n != nil {
-		// An old size would cut the kernel's pages.
-		if pages := n.pagesNow(); pages.mayBeMapped() || fs.attrTime(n) == 0 || n.format == directory && fs.isElsewhere(n.handle, fs.nodeOf(at.Dir)) {
-			s.err = errUnsure
-		}
-		if s.attr, _ = n.remembered(0); s.attr.Mode == 0 {
+		fs.mu.RLock()
+		usable := fs.mayAssume(n, fs.byHandle[at.Dir])
+		fs.mu.RUnlock()
+		if s.attr, _ = n.remembered(0); !usable || s.attr.Mode == 0 || fs.attrTime(n) == 0 {
 			s.err = errUnsure
 		}
 		return s
@@ -114,15 +113,22 @@ func (fs *fileSystem) recall(at zoidfs.Name) step {
 	return s
 }
 
+// mayAssume reports whether a lookup in dir may be answered with n from memory. An old size would cut the pages
+// of a mapped file, and an old name would make the kernel move a directory. The caller holds fs.mu.
+func (fs *fileSystem) mayAssume(n, dir *node) bool {
+	if n.format == directory {
+		return dir != nil && n.parentID == dir.id && fs.byHandle[n.handle] == n
+	}
+	pages := n.pagesNow()
+	return !pages.mayBeMapped()
+}
+
 // takeAssumedStep answers a lookup from memory. It returns false if the memory has changed since the walk began.
 func (fs *fileSystem) takeAssumedStep(caller *fuse.Caller, s *step, dir *node, out *fuse.EntryOut) (bool, error) {
 	if s.err != nil {
 		return fs.nodeAt(s.at) == nil, s.err
 	}
-	isAsAssumed := func(n *node) bool {
-		pages := n.pagesNow()
-		return n.handle == s.attr.Handle && !pages.mayBeMapped() && (n.format != directory || n.parentID == dir.id)
-	}
+	isAsAssumed := func(n *node) bool { return n.handle == s.attr.Handle && fs.mayAssume(n, dir) }
 	if n := fs.enterKnown(s.at, out, isAsAssumed); n != nil {
 		_, trust := n.remembered(fs.attrTime(n))
 		out.SetAttrTimeout(trust)
@@ -185,14 +191,14 @@ func (fs *fileSystem) attrFromMemory(caller *fuse.Caller, n *node, out *fuse.Att
 // pathFor returns what the I/O node has to check before a call on some names. If the call replaces or removes
 // files, that includes which ones the kernel takes to be there, and the stack then needs no lookups of its own. It
 // fails if the call has to be started again.
-func (fs *fileSystem) pathFor(caller *fuse.Caller, replaces bool, names ...zoidfs.Name) (*rider.Path, error) {
+func (fs *fileSystem) pathFor(caller *fuse.Caller, justLookedUp, replaces bool, names ...zoidfs.Name) (*rider.Path, error) {
 	p := new(rider.Path)
 	if w := fs.walks.take(caller.Pid); w != nil && w.assumed != nil {
 		p.Steps = w.assumed.Steps
 	} else {
 		w.abandon()
 	}
-	if fs.retries.hasJustLookedUp(caller, names[len(names)-1]) || !fs.stack.TakesRiders() && len(p.Steps) == 0 && fs.keep.names == 0 {
+	if justLookedUp || !fs.stack.TakesRiders() && len(p.Steps) == 0 && fs.keep.names == 0 {
 		return p, nil
 	}
 	for _, at := range names {
@@ -217,11 +223,12 @@ func (fs *fileSystem) changeNames(in *fuse.InHeader, replaces bool, t task, name
 	if fs.keep.static { // root can mount it again as writable
 		return syscall.EROFS
 	}
-	if second, ok := fs.retries.of(&in.Caller); ok && replaces {
+	second, isSecond := fs.retries.of(&in.Caller)
+	if isSecond && replaces {
 		second.letGo() // or the file would be hidden as if it were open
 	}
 	asked := time.Now()
-	p, err := fs.pathFor(&in.Caller, replaces, names...)
+	p, err := fs.pathFor(&in.Caller, isSecond && second.endsAt(names[len(names)-1]), replaces, names...)
 	if err == nil {
 		do := t.do
 		t.do = func(ctx context.Context) error { return do(rider.WithPath(ctx, p)) }

@@ -141,23 +141,23 @@ func (fs *fileSystem) nodeOf(h zoidfs.Handle) *node {
 func (fs *fileSystem) trace(p *rider.Path, n *node) bool {
 	fs.mu.RLock()
 	defer fs.mu.RUnlock()
-	now, budget := time.Now(), rider.MaxSteps-2 // the call's own names need room too
-	var climb func(*node) bool
-	climb = func(n *node) bool {
+	const room = rider.MaxSteps - 2 // the call's own names need two
+	now := time.Now()
+	var climb func(n *node, pending int) bool // pending counts the steps that will follow those above n
+	climb = func(n *node, pending int) bool {
 		for _, e := range n.names {
 			if step := p.Expects(e.at); e.until.Before(now) || step != nil && step.Attr != nil && step.Attr.Handle == n.handle {
 				continue
 			}
-			if budget--; budget < len(p.Steps) {
+			if len(p.Steps)+pending > room {
 				return false
 			}
-			if parent := fs.byHandle[e.at.Dir]; parent != nil && !climb(parent) {
+			if parent := fs.byHandle[e.at.Dir]; parent != nil && !climb(parent, pending+1) {
 				return false
 			}
 			p.Steps = append(p.Steps, rider.Step{At: e.at, Attr: &zoidfs.Attr{Handle: n.handle}})
-			budget++
 		}
 		return !n.hasOtherNames
 	}
-	return climb(n)
+	return climb(n, 1)
 }

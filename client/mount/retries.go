@@ -27,7 +27,7 @@ type retry struct {
 	waiting time.Time // when the lookup began that is under way, if one is
 	call    string    // what could be seen of the system call, if anything
 
-	// These describe the latest file, other than a directory, that it has looked up.
+	// These describe the latest file, other than a directory, that it has looked up. A link looks up more names after it.
 	found uint64
 	at    zoidfs.Name
 
@@ -35,13 +35,17 @@ type retry struct {
 
 	// These describe its latest lookup of any kind.
 	last      zoidfs.Name
-	latest    *node // that it has found
-	failed    bool
-	repeats   bool // it may come again: the kernel had another file there, or a path can pass it twice
-	refreshed bool // the kernel has asked for attributes since
+	latest    *node // that it has found, or nil if it has failed
+	repeats   bool  // it may come again: the kernel had another file there, or a path can pass it twice
+	refreshed bool  // the kernel has asked for attributes since
 }
 
 func (r retry) hasExpired() bool { return r.waiting.IsZero() && time.Since(r.since) > retryTime }
+
+func (r retry) hasLookedUp() bool { return r.last != zoidfs.Name{} }
+
+// endsAt reports whether its latest lookup was of a name. A file without a name is not looked up.
+func (r retry) endsAt(at zoidfs.Name) bool { return r.last == at || at.Name == "" }
 
 func (r retry) letGo() {
 	for _, release := range r.holds {
@@ -109,7 +113,8 @@ func (r *retries) of(caller *fuse.Caller) (second retry, ok bool) {
 func (r *retries) beginLookup(caller *fuse.Caller, at zoidfs.Name) bool {
 	_, ok := r.of(caller)
 	return ok && r.update(caller, func(second *retry) bool {
-		goesOn := second.last == at && second.repeats || second.last != at && !second.failed
+		failed := second.hasLookedUp() && second.latest == nil
+		goesOn := second.last == at && second.repeats || second.last != at && !failed
 		second.last, second.refreshed, second.waiting = at, false, time.Now()
 		return goesOn
 	})
@@ -119,7 +124,7 @@ func (r *retries) beginLookup(caller *fuse.Caller, at zoidfs.Name) bool {
 func (r *retries) endLookup(caller *fuse.Caller, before, now *node) {
 	r.update(caller, func(second *retry) bool {
 		second.since, second.waiting = second.since.Add(time.Since(second.waiting)), time.Time{}
-		second.latest, second.failed, second.repeats = now, now == nil, before != nil && before != now || now != nil && now.format != syscall.S_IFREG
+		second.latest, second.repeats = now, before != nil && before != now || now != nil && now.format != syscall.S_IFREG
 		return true
 	})
 }
@@ -137,13 +142,13 @@ func (r *retries) beginGetAttr(caller *fuse.Caller) bool {
 // hasJustLookedUp reports whether a request on a name comes from a second try.
 func (r *retries) hasJustLookedUp(caller *fuse.Caller, at zoidfs.Name) bool {
 	second, ok := r.of(caller)
-	return ok && (second.last == at || at.Name == "") // a file without a name is not looked up
+	return ok && second.endsAt(at)
 }
 
 // hasJustFound is hasJustLookedUp for a request on a file. A path through /proc leads there without a lookup.
 func (r *retries) hasJustFound(caller *fuse.Caller, n *node) bool {
 	second, ok := r.of(caller)
-	return ok && !second.failed && (second.latest == n || second.last == zoidfs.Name{})
+	return ok && (second.latest == n || !second.hasLookedUp())
 }
 
 // note records what a second try has found at a name.
