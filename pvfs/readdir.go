@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -43,6 +44,12 @@ func (b *Backend) readDir(ctx context.Context, h zoidfs.Handle, cookie uint64, l
 		return nil, false, err
 	}
 	defer b.release(dir)
+	// The client keeps the attributes that came with the first page. By a later page they could be old.
+	fromListing := b.kind.ListsAttributes && dir.onRootFS && cookie == 0
+	if fromListing {
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+	}
 	listed, end, err := dir.list(cookie, min(limit, zoidfs.MaxDirEntries))
 	if err != nil {
 		return nil, false, err
@@ -56,21 +63,22 @@ func (b *Backend) readDir(ctx context.Context, h zoidfs.Handle, cookie uint64, l
 	if h == zoidfs.Root() {
 		listed = slices.DeleteFunc(listed, func(e zoidfs.DirEntry) bool { return strings.HasPrefix(e.Name, turnPrefix) })
 	}
-	entries := b.gather(ctx, dir, listed)
+	entries := b.gather(ctx, dir, listed, !fromListing && !b.isLocal(dir))
 	if len(entries) == 0 && !end { // all were removed meanwhile, and the caller needs a cookie
 		return b.readDir(ctx, h, cookie, limit)
 	}
 	return entries, end, nil
 }
 
-// gather fills in the attributes of entries, and returns those that have not been removed meanwhile.
-func (b *Backend) gather(ctx context.Context, dir *descriptor, entries []zoidfs.DirEntry) []zoidfs.DirEntry {
+// gather fills in the attributes of entries, and returns those that have not been removed meanwhile. If each
+// waits for a file server, several threads share the work.
+func (b *Backend) gather(ctx context.Context, dir *descriptor, entries []zoidfs.DirEntry, waits bool) []zoidfs.DirEntry {
 	how := scrutiny{
 		fresh: rider.IsStatic(ctx),                     // these are kept until a refresh
 		acl:   func(*zoidfs.Attr) bool { return true }, // ls -l asks for the list of every file
 	}
 	helpers := 0
-	if !b.isLocal(dir) {
+	if waits {
 		helpers = len(entries) / entriesPerHelper
 	}
 	b.spread(zoidfs.UserOf(ctx), len(entries), helpers, func(i int) {

@@ -48,6 +48,9 @@ type Kind struct {
 	CachesNames bool
 	// CreatesMayRace says that an exclusive create is not known to exclude one on another node.
 	CreatesMayRace bool
+	// ListsAttributes says that its client fetches the entries' attributes with a listing, and gives them to the
+	// lookups of the thread that has listed. Any other thread's lookups go to the file server.
+	ListsAttributes bool
 	// ByPath says that a descriptor may stand for a path rather than a file, in all but reading and writing.
 	ByPath bool
 	// CachesSizes says that stat may give an old size whatever its flags, while reading shows the true one.
@@ -174,7 +177,7 @@ func describe(m Mount, magic int64) *Kind {
 			k.caution(TopicSync, "the FUSE client ignores fsync, so bytes may be only in a storage server's memory", "set TroveSyncData yes on the servers")
 		}
 	case family == "mfs" || strings.HasPrefix(m.Source, "mfs#"):
-		k.Name = "MooseFS"
+		k.Name, k.ListsAttributes = "MooseFS", true
 	case family == "glusterfs":
 		k.Name = "GlusterFS"
 		k.caution(TopicCoherence, "GlusterFS can show old data after an open or a lock", "turn performance.quick-read, "+
