@@ -13,8 +13,10 @@ type scheduler struct {
 	share  int
 	paused atomic.Bool
 
-	mu      sync.Mutex
-	wake    sync.Cond
+	mu sync.Mutex
+	// asleep has a channel for each worker that waits. The latest is woken first: its stack is still large
+	// and in the processor's cache, while the collector shrinks those of workers that wait for long.
+	asleep  []chan struct{}
 	turns   dlist.List[queue] // those with a job that may start
 	running int
 	idle    chan struct{} // closed when paused and none is running
@@ -34,7 +36,7 @@ type queue struct {
 }
 
 func (s *scheduler) init(workers int) {
-	s.share, s.wake.L, s.idle = max(workers/4, 1), &s.mu, make(chan struct{})
+	s.share, s.idle = max(workers/4, 1), make(chan struct{})
 }
 
 func (s *scheduler) mayRunInline(q *queue) bool { return !s.paused.Load() && q.stragglers.Load() == 0 }
@@ -44,7 +46,14 @@ func (s *scheduler) push(q *queue, j *job) {
 	defer s.mu.Unlock()
 	q.jobs.PushBack(&j.link)
 	if s.offer(q) {
-		s.wake.Signal()
+		s.wakeOne()
+	}
+}
+
+func (s *scheduler) wakeOne() {
+	if last := len(s.asleep) - 1; last >= 0 {
+		s.asleep[last] <- struct{}{}
+		s.asleep = s.asleep[:last]
 	}
 }
 
@@ -85,8 +94,8 @@ func (s *scheduler) isIdle(q *queue) bool {
 }
 
 // next ends the worker's job from the queue done, if it had one, and waits for
-// another. It returns nil once the scheduler is closed.
-func (s *scheduler) next(done *queue) (*queue, *job) {
+// another on wake, which has room for one token. It returns nil once the scheduler is closed.
+func (s *scheduler) next(done *queue, wake chan struct{}) (*queue, *job) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if done != nil {
@@ -99,7 +108,10 @@ func (s *scheduler) next(done *queue) (*queue, *job) {
 		s.offer(done)
 	}
 	for !s.closed && (s.paused.Load() || s.turns.Len() == 0) {
-		s.wake.Wait()
+		s.asleep = append(s.asleep, wake)
+		s.mu.Unlock()
+		<-wake
+		s.mu.Lock()
 	}
 	if s.closed {
 		return nil, nil
@@ -111,7 +123,7 @@ func (s *scheduler) next(done *queue) (*queue, *job) {
 	q.running++
 	s.running++
 	if s.offer(q); s.turns.Len() > 0 {
-		s.wake.Signal()
+		s.wakeOne()
 	}
 	return q, j
 }
@@ -131,11 +143,14 @@ func (s *scheduler) close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.closed = true
-	s.wake.Broadcast()
+	for len(s.asleep) > 0 {
+		s.wakeOne()
+	}
 }
 
 func (s *Server) work() {
-	for q, j := s.scheduler.next(nil); j != nil; q, j = s.scheduler.next(q) {
+	wake := make(chan struct{}, 1)
+	for q, j := s.scheduler.next(nil, wake); j != nil; q, j = s.scheduler.next(q, wake) {
 		j.run(false)
 		j.conn.finish(j)
 	}

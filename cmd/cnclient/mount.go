@@ -43,6 +43,9 @@ func mountCommand() *cobra.Command {
 				return cmp.Or(err, n.stop())
 			}
 			cli.SpareThreads()
+			if !opts.Static { // there the kernel answers most calls
+				cli.PadHeap()
+			}
 			log := cli.Logger()
 			if !opts.Static { // ranks would get past its being read-only
 				serveRanks(n.agent, m, flags.Addresses, log)

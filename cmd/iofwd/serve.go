@@ -152,7 +152,8 @@ func (f *serveFlags) serve(cfg ion.Config) error {
 	signals := cli.StopSignals()
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetGCPercent(gcPercent)
-		limit := int64(heapLimit)
+		cli.PadHeap()
+		limit := int64(heapLimit + cli.HeapPadding)
 		if cfg.Cache != nil {
 			limit += int64(cfg.Cache.Marks.Capacity) << 12 // for the blocks' bookkeeping
 		}
