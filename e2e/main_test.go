@@ -85,7 +85,11 @@ func command(t testing.TB, args ...string) *exec.Cmd {
 	if args[0] == "iofwd" || args[0] == "cnclient" {
 		args = append([]string{filepath.Join(bin, args[0])}, args[1:]...)
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), time.Duration(8+60**compare)*time.Minute)
+	limit := time.Duration(8+60**compare) * time.Minute
+	if *full {
+		limit *= 4
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
 	cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}, 5*time.Second

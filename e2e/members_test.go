@@ -18,17 +18,13 @@ import (
 // agreeOnMembers waits until the daemons are the members, and all of them know it.
 func agreeOnMembers(t *testing.T, daemons ...*daemon) (m *ion.Membership) {
 	t.Helper()
-	testbed.Eventually(t, "the daemons agree on their membership", func() bool {
-		m = daemons[0].status().Membership
+	patiently(t, "the daemons agree on their membership", func() bool {
+		m = daemons[0].membership()
 		differs := func(d *daemon) bool {
-			own := d.status().Membership
+			own := d.membership()
 			return own.Self == "" || own.Epoch != m.Epoch || !slices.Equal(own.Members, m.Members)
 		}
-		if m.Count != len(daemons) || slices.ContainsFunc(daemons, differs) {
-			time.Sleep(200 * time.Millisecond) // each status is a process
-			return false
-		}
-		return true
+		return m.Count == len(daemons) && !slices.ContainsFunc(daemons, differs)
 	})
 	return m
 }

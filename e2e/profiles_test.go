@@ -65,7 +65,7 @@ func onEachProfile(t *testing.T, test func(t *testing.T, p imitation.Profile, fi
 func TestSharingOnEachProfile(t *testing.T) {
 	testbed.Lengthy(t)
 	onEachProfile(t, func(t *testing.T, p imitation.Profile, first, second string) {
-		testSharing(t, first, second, p.Ranges == imitation.Global || p.Ranges == imitation.PerProcess)
+		testSharing(t, first, second, !p.MadeUpInodes) // a file needs one handle to have one home
 	})
 }
 

@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -62,6 +63,42 @@ func (p pair) appendFromBoth(t *testing.T, name string, records int) (total int6
 		return errors.Join(err, f.Close())
 	})
 	return total
+}
+
+// checkLog checks that a log has so many records from each node, whole, once and in order. Those whose append has
+// failed may be missing.
+func checkLog(t *testing.T, log []byte, records [2]int, failed [2][]int) {
+	t.Helper()
+	var next [2]int
+	skipFailed := func(node int, line []byte) {
+		for slices.Contains(failed[node], next[node]) && !bytes.Equal(line, logRecord(node, next[node])) {
+			next[node]++
+		}
+	}
+	for line := range bytes.Lines(log) {
+		node := int(line[0]) & 1
+		skipFailed(node, line)
+		testbed.Same(t, "record", line, logRecord(node, next[node]))
+		next[node]++
+	}
+	skipFailed(0, nil)
+	skipFailed(1, nil)
+	if next != records {
+		t.Errorf("%v of %v records landed", next, records)
+	}
+}
+
+// increment adds one to the number in a file, under a lock that it holds for at least that long.
+func increment(f *os.File, lock locker, hold time.Duration) error {
+	if err := lock(f, unix.F_WRLCK, true); err != nil {
+		return err
+	}
+	var n int
+	_, err := fmt.Fscan(io.NewSectionReader(f, 0, 99), &n)
+	if time.Sleep(hold); err == nil {
+		_, err = f.WriteAt([]byte(strconv.Itoa(n+1)), 0)
+	}
+	return errors.Join(err, lock(f, unix.F_UNLCK, false))
 }
 
 // follow reads a file as it grows, up to the size that done comes to hold.
@@ -190,15 +227,7 @@ var sharingTests = map[string]func(t *testing.T, p pair){
 		p.appendFromBoth(t, "/appends", records)
 		all := testbed.Must(os.ReadFile(p.mounts[0] + "/appends"))
 		p.allHold(t, "/appends", all)
-		var next [2]int
-		for line := range bytes.Lines(all) {
-			node := int(line[0]) & 1
-			testbed.Same(t, "record", line, logRecord(node, next[node]))
-			next[node]++
-		}
-		if next != [2]int{records, records} {
-			t.Errorf("%v records landed", next)
-		}
+		checkLog(t, all, [2]int{records, records}, [2][]int{})
 	},
 
 	"ALogsReadersSeeNoZeros": func(t *testing.T, p pair) {
@@ -225,9 +254,7 @@ var sharingTests = map[string]func(t *testing.T, p pair){
 			p.both(t, func(_ int, dir string) error {
 				f, err := os.OpenFile(dir+"/counter-"+name, os.O_RDWR, 0)
 				for i := 0; i < each && err == nil; i++ {
-					var n int
-					err = errors.Join(lock(f, unix.F_WRLCK, true), testbed.Err(fmt.Fscan(io.NewSectionReader(f, 0, 99), &n)),
-						testbed.Err(f.WriteAt([]byte(strconv.Itoa(n+1)), 0)), lock(f, unix.F_UNLCK, false))
+					err = increment(f, lock, 0)
 					time.Sleep(time.Duration(i%4) * 5 * time.Millisecond) // so that they take turns
 				}
 				return errors.Join(err, f.Close())
@@ -255,16 +282,21 @@ var sharingTests = map[string]func(t *testing.T, p pair){
 	"Locks": func(t *testing.T, p pair) { lockTests(t, p.mounts[0], p.mounts[1]) },
 }
 
-// testSharing takes the back end as each of two I/O nodes has it. If its locks do not reach from one to the
-// other, the daemon must say so, and they are tested between two clients of one node.
-func testSharing(t *testing.T, first, second string, locksAreGlobal bool) {
-	d := serve(t, first)
+// testSharing takes the back end as each of two I/O nodes has it. If the daemons cannot work together there,
+// locks do not reach from one to the other. The daemon must say so, and they are tested between two clients of one node.
+func testSharing(t *testing.T, first, second string, together bool) {
+	d, other := serve(t, first), serve(t, second)
 	if warned := strings.Contains(d.log.String(), "quick-read"); warned != strings.Contains(t.Name(), "Gluster") {
 		t.Errorf("the daemon says: %s", d.log.String())
 	}
-	p := pair{[2]string{mount(t, d.addr).dir, mount(t, serve(t, second).addr).dir}, first}
+	p := pair{[2]string{mount(t, d.addr).dir, mount(t, other.addr).dir}, first}
 	locking := p
-	if !locksAreGlobal {
+	if together {
+		awaitEachOther(t, d, other)
+	} else {
+		if m := d.membership(); m.Alone == "" {
+			t.Errorf("the daemon does not work alone: %+v", m)
+		}
 		locking.mounts[1] = mount(t, d.addr).dir
 		if !strings.Contains(d.log.String(), "locks do not exclude other I/O nodes") {
 			t.Errorf("the daemon says only: %s", d.log.String())

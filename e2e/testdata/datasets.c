@@ -1,7 +1,8 @@
 /* usage: datasets FILE
  *
  * Writes contiguous, chunked and compressed HDF5 datasets, collectively and independently, over fill
- * values. Then it opens the file again, and each rank checks another's columns. */
+ * values, and passes numbers from rank to rank through one more. Then it opens the file again, and each rank
+ * checks another's columns. */
 #include <hdf5.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -37,6 +38,25 @@ static hid_t create(hid_t file, const char *name, int n)
 	return dataset;
 }
 
+/* relay has the ranks add to one number in turn, with only a barrier between them. */
+static void relay(hid_t file)
+{
+	hid_t dataset = must(H5Dcreate2(file, "relay", H5T_NATIVE_INT, H5Screate(H5S_SCALAR), H5P_DEFAULT, H5P_DEFAULT, H5P_DEFAULT));
+	for (int turn = 0; turn < 2 * ranks; turn++) {
+		int number = 0;
+		MPI_Barrier(MPI_COMM_WORLD);
+		if (turn % ranks != rank)
+			continue;
+		if (turn > 0)
+			must(H5Dread(dataset, H5T_NATIVE_INT, H5S_ALL, H5S_ALL, H5P_DEFAULT, &number));
+		if (number != turn)
+			must(-fprintf(stderr, "at turn %d the relay holds %d\n", turn, number));
+		number++;
+		must(H5Dwrite(dataset, H5T_NATIVE_INT, H5S_ALL, H5S_ALL, H5P_DEFAULT, &number));
+	}
+	must(H5Dclose(dataset));
+}
+
 static void pass(hid_t file, int writing)
 {
 	int owner = writing ? rank : (rank + 1) % ranks;
@@ -59,6 +79,8 @@ static void pass(hid_t file, int writing)
 			must(H5Dwrite(dataset, H5T_NATIVE_DOUBLE, memory, space, how, data));
 		must(H5Dclose(dataset));
 	}
+	if (writing)
+		relay(file);
 	must(H5Fclose(file));
 }
 

@@ -82,6 +82,10 @@ func (p *Proxy) Addr() string { return p.listener.Addr().String() }
 func (p *Proxy) Cut() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.cut()
+}
+
+func (p *Proxy) cut() {
 	for _, conn := range p.conns {
 		_ = conn.Close()
 	}
@@ -93,6 +97,14 @@ func (p *Proxy) Darken() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.dark = true
+}
+
+// Mend ends the partition. It breaks the present connections, since they have lost bytes.
+func (p *Proxy) Mend() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.cut()
+	p.dark = false
 }
 
 // Throttle lets each direction of a connection pass so many bytes a second.
