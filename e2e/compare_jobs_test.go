@@ -22,15 +22,17 @@ type job struct {
 	variable string    // it runs only if this is set
 	after    string    // the row whose files it works on; it then begins with empty caches
 	mounts   mountKind // the special mounts that run it too
-	onTmpfs  bool      // it is too large for the peers, so it runs only on tmpfs, with and without iofwd
+	store    string    // if set, it runs only on the store with this id, with and without iofwd
+	twoNodes bool      // it needs a second compute node, with an I/O node of its own
 	run      func(site) []float64
 }
 
 // A measure is a row of the tables.
 type measure struct {
 	id, title string
-	seconds   bool // the figure is a time, and otherwise a rate
-	shared    bool // two processes write one file, on which sshfs often collapses
+	seconds   bool     // the figure is a time, and otherwise a rate
+	shared    bool     // two processes write one file, on which sshfs often collapses
+	noRanks   *measure // the same work by processes that are no ranks, if a row has that
 	targets
 }
 
@@ -38,21 +40,27 @@ type measure struct {
 type targets struct {
 	peers       float64 // iofwd on tmpfs to the best peer
 	tmpfs       float64 // iofwd on tmpfs to tmpfs
+	moose       float64 // iofwd in front of MooseFS to MooseFS
+	other       float64 // iofwd to the other programs, if that is not 1
 	cachedPeers float64 // the first, with --attr-cache
 	cachedMoose float64 // iofwd with --attr-cache in front of MooseFS to MooseFS
 	static      float64 // iofwd with --static on tmpfs to tmpfs
 }
 
+// rankTarget is the least ratio of ranks to processes that are no ranks.
+const rankTarget = 0.95
+
 // A site is where a job runs.
 type site struct {
-	t       *testing.T
-	dir     string
-	iofwd   *version // the programs that have mounted dir, or nil
-	library *pythonLibrary
+	t         *testing.T
+	dir       string
+	secondDir string   // the same directory on a second node, for a job that needs one
+	iofwd     *version // the programs that have mounted dir, or nil
+	library   *pythonLibrary
 }
 
 // jobs are in the order in which they run.
-var jobs = slices.Concat(fioJobs, mpiJobs, everydayJobs)
+var jobs = slices.Concat(fioJobs, mpiJobs, rankJobs, everydayJobs)
 
 var fioJobs = []*job{
 	fio("fio-1m-write", "1 MiB writes, a file each, MiB/s", 1.5, "", "name=seq rw=write bs=1m size=256m"),
@@ -102,13 +110,13 @@ const (
 )
 
 var mpiJobs = []*job{
-	records(measure{id: "mpi-16m", title: "MPI-IO, 16 MiB in 1 KiB records, `run`, MiB/s", targets: targets{peers: 20}}, 16, false),
-	records(measure{id: "mpi-128m", title: "MPI-IO, 128 MiB in 1 KiB records, `run`, MiB/s", targets: targets{tmpfs: 0.5}}, 128, true),
-	ior("ior-1m", "IOR, 1 MiB, a file each, MiB/s", 1<<20, 256, throughFUSE, "-F"),
-	ior("ior-47k", "IOR, 47,008 B, one file", 47_008, 2000, throughFUSE),
-	ior("ior-1k", "IOR, 1 KiB, one file", 1<<10, 8192, throughFUSE),
-	ior("ior-mpiio", "IOR, 1 KiB, MPI-IO", 1<<10, 8192, throughFUSE, "-a", "MPIIO"),
-	ior("ior-run", "IOR, 1 KiB, MPI-IO, `run`", 1<<10, 8192, underRun, "-a", "MPIIO"),
+	records(measure{id: "mpi-16m", title: "MPI-IO, 16 MiB in 1 KiB records, `run`, MiB/s", targets: targets{peers: 20}}, 16, ""),
+	records(measure{id: "mpi-128m", title: "MPI-IO, 128 MiB in 1 KiB records, `run`, MiB/s", targets: targets{tmpfs: 0.5}}, 128, "tmpfs"),
+	ior(measure{id: "ior-1m", title: "IOR, 1 MiB, a file each, MiB/s", noRanks: noRankLarge.rows[0]}, largeWrites, throughFUSE),
+	ior(measure{id: "ior-47k", title: "IOR, 47,008 B, one file", noRanks: noRankOdd.rows[0], targets: targets{peers: 1.3, moose: 1.1}}, oddWrites, throughFUSE),
+	ior(measure{id: "ior-1k", title: "IOR, 1 KiB, one file", noRanks: noRankSmall.rows[0], targets: targets{peers: 1.3, moose: 1.8}}, smallWrites, throughFUSE),
+	ior(measure{id: "ior-mpiio", title: "IOR, 1 KiB, MPI-IO"}, smallWrites, throughFUSE, "-a", "MPIIO"),
+	ior(measure{id: "ior-run", title: "IOR, 1 KiB, MPI-IO, `run`"}, smallWrites, underRun, "-a", "MPIIO"),
 	{
 		rows: []*measure{
 			{id: "mdtest-create", title: "mdtest, creates a second", targets: targets{cachedPeers: 1, cachedMoose: 1 / 1.25}},
@@ -137,23 +145,43 @@ func (s site) twoRanks(viaAgent bool, bytes int, line ...string) string {
 }
 
 // records returns a job in which two ranks write alternate records of 1 KiB, timed from open to close.
-func records(row measure, mib int, onTmpfs bool) *job {
+func records(row measure, mib int, store string) *job {
 	row.shared = true
-	return &job{rows: []*measure{&row}, needs: []string{"mpirun.mpich", "mpicc.mpich"}, onTmpfs: onTmpfs, run: func(s site) []float64 {
+	return &job{rows: []*measure{&row}, needs: []string{"mpirun.mpich", "mpicc.mpich"}, store: store, run: func(s site) []float64 {
 		s.t.Setenv("RECORDS", fmt.Sprint(mib<<10))
 		out := s.twoRanks(underRun, mib<<20, mpich.compileAsIs(s.t, "checks.c"), "speed", s.dir+"/"+row.id)
 		return []float64{float64(mib) / number(s.t, out, `(?m)^([\d.]+)$`)}
 	}}
 }
 
-// ior returns a job in which each of two ranks writes so many records and syncs, timed from open to close.
-func ior(id, title string, record, count int, viaAgent bool, options ...string) *job {
-	row := &measure{id: id, title: title, shared: !slices.Contains(options, "-F")}
-	return &job{rows: []*measure{row}, needs: []string{"mpirun.mpich"}, variable: iorVariable, run: func(s site) []float64 {
-		size := fmt.Sprint(record)
-		line := []string{os.Getenv(iorVariable) + "/bin/ior", "-w", "-e", "-t", size, "-b", size, "-s", fmt.Sprint(count), "-o", s.dir + "/" + id}
-		return []float64{number(s.t, s.twoRanks(viaAgent, 2*record*count, append(line, options...)...), `(?m)^write +([\d.]+)`)}
+// iorWork has each of two ranks write so many records and sync, timed from open to close.
+type iorWork struct {
+	record, count int
+	options       []string
+}
+
+// job leaves it to launch to start the ranks and return their output. The line ends with the file's name, without a directory.
+func (w iorWork) job(row measure, launch func(s site, line []string) string) *job {
+	row.shared = !slices.Contains(w.options, "-F")
+	return &job{rows: []*measure{&row}, needs: []string{"mpirun.mpich", "mpicc.mpich"}, variable: iorVariable, run: func(s site) []float64 {
+		size := fmt.Sprint(w.record)
+		line := slices.Concat([]string{os.Getenv(iorVariable) + "/bin/ior", "-w", "-e", "-t", size, "-b", size, "-s", fmt.Sprint(w.count)}, w.options, []string{"-o", row.id})
+		return []float64{number(s.t, launch(s, line), `(?m)^write +([\d.]+)`)}
 	}}
+}
+
+// ior returns a job whose ranks are on one node.
+func ior(row measure, work iorWork, viaAgent bool, options ...string) *job {
+	work.options = slices.Concat(work.options, options)
+	return work.job(row, func(s site, line []string) string {
+		return s.twoRanks(viaAgent, 2*work.record*work.count, s.withFullPath(line)...)
+	})
+}
+
+// withFullPath puts the work directory before a command line's last word.
+func (s site) withFullPath(line []string) []string {
+	last := len(line) - 1
+	return append(line[:last:last], s.dir+"/"+line[last])
 }
 
 // mdtest has each of two ranks create, stat and remove 2,000 empty files in one directory.

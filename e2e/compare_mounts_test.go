@@ -75,7 +75,7 @@ func (c *comparison) wants(j *job) bool {
 func (c *comparison) jobsFor(s system) []*job {
 	return slices.DeleteFunc(slices.Clone(jobs), func(j *job) bool {
 		special := s.front != nil && s.front.only != 0
-		return !c.wants(j) || j.onTmpfs && s.store != tmpfs || special && j.mounts&s.front.only == 0
+		return !c.wants(j) || j.store != "" && j.store != s.store.id || special && j.mounts&s.front.only == 0
 	})
 }
 
@@ -91,12 +91,15 @@ func (c *comparison) takeTurn(u *turn, library *pythonLibrary) {
 		}
 	}
 	for _, j := range mine {
-		if j.after != "" {
+		if j.after != "" || u.second != nil && !j.twoNodes {
 			u.forget()
 		}
 		s := site{t: t, dir: u.dir(), library: library}
 		if u.front != nil {
 			s.iofwd = &u.front.programs
+		}
+		if j.twoNodes {
+			s.secondDir = u.secondDir()
 		}
 		for i, value := range j.run(s) {
 			at := cell{j.rows[i], u.system}

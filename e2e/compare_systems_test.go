@@ -138,6 +138,7 @@ type turn struct {
 	backEnd *mounted // the store's mount, if it needs one
 	node    *daemon
 	mount   *mounted // iofwd's
+	second  *turn    // another node of the same system, if a job has needed one
 }
 
 // storeDir returns the work directory on the store itself.
@@ -172,6 +173,10 @@ func (u *turn) dir() string {
 // forget empties every cache between a job and the store's servers, by stopping the programs that hold them.
 // On tmpfs the I/O node is the server, so it stays as the peers' servers do.
 func (u *turn) forget() {
+	if u.second != nil {
+		u.second.forget()
+		u.second = nil
+	}
 	if u.mount != nil {
 		u.mount.unmount()
 		u.mount = nil

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strconv"
@@ -21,6 +22,7 @@ type column struct {
 	system    system
 	baselines []system
 	target    func(*measure) float64 // of a ratio
+	toNoRanks bool                   // the baselines count with the row in which the processes are no ranks
 }
 
 // tables returns one table for each store that iofwd stood in front of, and one of iofwd on tmpfs beside the peers.
@@ -43,15 +45,16 @@ func (c *comparison) tables() (tables []table) {
 			}
 			figures := column{title: s.front.title, system: s}
 			if s.front.programs.programs != bin {
-				inFront.columns = append(inFront.columns, figures, column{"iofwd to other", plain, []system{s}, func(*measure) float64 { return 1 }})
+				inFront.columns = append(inFront.columns, figures, column{title: "iofwd to other", system: plain, baselines: []system{s}, target: targetToOther})
 				continue
 			}
 			if s.front.flags == nil {
 				plain = s
 			}
-			inFront.columns = append(inFront.columns, figures, column{"to " + st.title, s, []system{direct}, s.targetToStore})
+			inFront.columns = append(inFront.columns, figures, column{title: "to " + st.title, system: s, baselines: []system{direct}, target: s.targetToStore},
+				column{title: "to no ranks", system: s, baselines: []system{s}, target: func(*measure) float64 { return rankTarget }, toNoRanks: true})
 			if st == tmpfs {
-				beside.columns = append(beside.columns, figures, column{"to the best peer", s, peers, s.targetToPeers})
+				beside.columns = append(beside.columns, figures, column{title: "to the best peer", system: s, baselines: peers, target: s.targetToPeers})
 			}
 		}
 		if len(inFront.columns) > 1 || st == tmpfs {
@@ -64,6 +67,8 @@ func (c *comparison) tables() (tables []table) {
 	return tables
 }
 
+func targetToOther(row *measure) float64 { return cmp.Or(row.other, 1) }
+
 func (s system) targetToPeers(row *measure) float64 {
 	return map[mountKind]float64{0: row.peers, attrCacheMount: row.cachedPeers}[s.front.only]
 }
@@ -73,7 +78,7 @@ func (s system) targetToStore(row *measure) float64 {
 	case "tmpfs":
 		return map[mountKind]float64{0: row.tmpfs, staticMount: row.static}[s.front.only]
 	case "moosefs":
-		return map[mountKind]float64{attrCacheMount: row.cachedMoose}[s.front.only]
+		return map[mountKind]float64{0: row.moose, attrCacheMount: row.cachedMoose}[s.front.only]
 	}
 	return 0
 }
@@ -130,6 +135,9 @@ func (c *comparison) text(col column, row *measure) string {
 		return row.format(figure) + map[bool]string{true: " (best)"}[collapsed]
 	}
 	baseline := c.bestSpeed(row, col.baselines...)
+	if col.toNoRanks {
+		baseline = c.bestSpeed(row.noRanks, col.baselines...)
+	}
 	switch target := col.target(row); {
 	case baseline == 0:
 		return ""
