@@ -48,43 +48,36 @@ func TestRanksShareFilesUnderAnUnwritableRoot(t *testing.T) {
 	}
 }
 
-// An old daemon cannot be detected, so new ones work alone until none is left.
+// An old daemon cannot be detected, so new ones work alone until none is left. Then all are restarted together.
 func TestReleaseIsUpgradedUnderRanks(t *testing.T) {
 	released, today := versions(t)
 	if !withFUSE(t) {
 		return
 	}
-	// Each list holds the nodes that are stopped together, and then started with a state directory.
-	for name, switchOn := range map[string][][]int{"state on all at once": {{0, 1}}, "state on one by one": {{0}, {1}}} {
-		t.Run(name, func(t *testing.T) {
-			const lease = "--lease=3s"
-			root := t.TempDir()
-			p := &psets{nodes: [2]*daemon{released.serve(t, root, lease), released.serve(t, root, lease)}}
-			h := startReleasedHistory(t, root)
-			for i := range historyMounts {
-				h.join(i, mount(t, p.addresses(i), patientMount...).dir, mpiRank)
-			}
-			replace := func(nodes []int, flags ...string) {
-				h.note("nodes ", nodes, " are replaced by today's, with the flags ", flags)
-				for _, i := range nodes {
-					p.nodes[i].stop()
-				}
-				for _, i := range nodes {
-					p.nodes[i] = today.serve(t, root, append(flags, lease, "--listen", p.nodes[i].addr)...)
-				}
-				// Mounts stay on the node that they have failed over to, so a new one makes sure that this node is used.
-				h.join(nodes[0], mount(t, p.addresses(nodes[0]), patientMount...).dir, mpiRank)
-				h.advance(unlessShort[int64](10, 4))
-			}
-			h.advance(4)
-			replace([]int{0}, "--state=none")
-			replace([]int{1}, "--state=none")
-			for _, nodes := range switchOn {
-				replace(nodes)
-			}
-			awaitEachOther(t, p.nodes[:]...)
-			h.advance(4)
-			h.verify()
-		})
+	const lease = "--lease=3s"
+	root := t.TempDir()
+	p := &psets{nodes: [2]*daemon{released.serve(t, root, lease), released.serve(t, root, lease)}}
+	h := startReleasedHistory(t, root)
+	for i := range historyMounts {
+		h.join(i, mount(t, p.addresses(i), patientMount...).dir, mpiRank)
 	}
+	replace := func(nodes []int, flags ...string) {
+		h.note("nodes ", nodes, " are replaced by today's, with the flags ", flags)
+		for _, i := range nodes {
+			p.nodes[i].stop()
+		}
+		for _, i := range nodes {
+			p.nodes[i] = today.serve(t, root, append(flags, lease, "--listen", p.nodes[i].addr)...)
+		}
+		// Mounts stay on the node that they have failed over to, so a new one makes sure that this node is used.
+		h.join(nodes[0], mount(t, p.addresses(nodes[0]), patientMount...).dir, mpiRank)
+		h.advance(unlessShort[int64](10, 4))
+	}
+	h.advance(4)
+	replace([]int{0}, "--state=none")
+	replace([]int{1}, "--state=none")
+	replace([]int{0, 1})
+	awaitEachOther(t, p.nodes[:]...)
+	h.advance(4)
+	h.verify()
 }

@@ -139,6 +139,8 @@ func IdentityOf(fd int) Identity {
 
 const lustre, orangeFS, orangeFSClient = "Lustre", "OrangeFS", "pvfs2fuse"
 
+const onlyMembers = "so they exclude only the clients of daemons that are members"
+
 // describe has what is known of each type. A FUSE client of a file system counts as that file system.
 func describe(m Mount, magic int64) *Kind {
 	k := &Kind{Mount: m, Name: cmp.Or(m.Type, "unknown"), FUSE: magic == unix.FUSE_SUPER_MAGIC, RangesAreGlobal: true, FlockIsGlobal: true}
@@ -157,7 +159,7 @@ func describe(m Mount, magic int64) *Kind {
 		// Its kernel handle holds the parent's id. Its inode number is a hash of an id that is never used again.
 		k.Name, k.Identity, k.ProcessLocks, k.RangesAreGlobal, k.FlockIsGlobal = "BeeGFS", InodeNumber, true, false, false
 		for _, topic := range []Topic{TopicRanges, TopicFlock} {
-			k.caution(topic, "by default locks do not exclude other I/O nodes", "set tuneUseGlobalFileLocks in beegfs-client.conf")
+			k.caution(topic, "by default locks stay within a node, "+onlyMembers, "set tuneUseGlobalFileLocks in beegfs-client.conf")
 		}
 	case family == "gpfs":
 		k.Name, k.FlockAsRange = "GPFS", true
@@ -171,7 +173,7 @@ func describe(m Mount, magic int64) *Kind {
 		}
 	case family == "pvfs2" || strings.HasPrefix(m.Source, orangeFSClient):
 		k.Name = orangeFS
-		k.locksAreLocal("do not share locked files between psets, and give those that lock files failover = []")
+		k.locksAreLocal("keep all daemons among the members, and share no locked file with programs on the back end")
 		if family != "pvfs2" {
 			k.SetsBothTimes, k.ByPath = true, true
 			k.caution(TopicSync, "the FUSE client ignores fsync, so bytes may be only in a storage server's memory", "set TroveSyncData yes on the servers")
@@ -186,7 +188,7 @@ func describe(m Mount, magic int64) *Kind {
 		k.CachesNames, k.ByPath, k.RangesAreGlobal, k.FlockIsGlobal = true, true, false, false
 		k.CreatesMayRace = true
 		for _, topic := range []Topic{TopicRanges, TopicFlock} {
-			k.caution(topic, "many FUSE file systems keep locks within one node", "find out whether this one does before psets share locked files")
+			k.caution(topic, "many FUSE file systems keep locks within a node, "+onlyMembers, "find out whether this one does before others share locked files")
 		}
 	}
 	return k
@@ -199,7 +201,7 @@ func (k *Kind) caution(topic Topic, problem, remedy string) {
 func (k *Kind) locksAreLocal(remedy string) {
 	k.RangesAreGlobal, k.FlockIsGlobal, k.FlockAsRange = false, false, false
 	for _, topic := range []Topic{TopicRanges, TopicFlock} {
-		k.caution(topic, "locks do not exclude other I/O nodes", remedy)
+		k.caution(topic, "locks stay within a node, "+onlyMembers, remedy)
 	}
 }
 
