@@ -298,7 +298,7 @@ func testSharing(t *testing.T, first, second string, together bool) {
 			t.Errorf("the daemon does not work alone: %+v", m)
 		}
 		locking.mounts[1] = mount(t, d.addr).dir
-		if !strings.Contains(d.log.String(), "locks do not exclude other I/O nodes") {
+		if !strings.Contains(d.log.String(), "locks stay within a node") {
 			t.Errorf("the daemon says only: %s", d.log.String())
 		}
 	}

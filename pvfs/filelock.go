@@ -38,7 +38,7 @@ func (b *Backend) lockBelow(f *lockedFile, lock zoidfs.Lock) (conflict zoidfs.Lo
 	}
 	if lacksLocks(err) {
 		b.warnOfLocks.Do(func() {
-			b.opts.Logger.Warn("the file system refuses locks, so they exclude only the clients of this I/O node", "cause", err)
+			b.opts.Logger.Warn("the file system refuses locks, so they exclude no program on the back end; see iofwd check for other I/O nodes", "cause", err)
 		})
 		return zoidfs.Lock{}, nil
 	}

@@ -156,7 +156,7 @@ func (t *trial) withSecond(do func(second *os.File) Finding) Finding {
 	return do(second)
 }
 
-const ownClients = "arbitrates among each I/O node's own clients"
+const ownClients = "arbitrates among the clients of daemons that are members"
 
 func rangeLocks(t *trial) Finding {
 	return t.withSecond(func(second *os.File) Finding {
