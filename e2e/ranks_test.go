@@ -88,6 +88,26 @@ func TestWhatSharingAFileCostsRanks(t *testing.T) {
 	}
 }
 
+func TestARanksTruncateComesAfterOtherRanksWrites(t *testing.T) {
+	if !withFUSE(t) {
+		return
+	}
+	nodes := twoNodes(t)
+	awaitEachOther(t, nodes...)
+	writer, other := startWorker(t, mount(t, nodes[0].addr).dir, mpiRank), startWorker(t, mount(t, nodes[1].addr).dir, mpiRank)
+	for name, truncate := range map[string]fileCall{
+		"by path": {Op: "truncate"}, "by open": {Op: "open", Flag: os.O_RDWR | os.O_TRUNC}, "by create": {Op: "open", Flag: os.O_CREATE | os.O_RDWR | os.O_TRUNC},
+	} {
+		writer.do(fileCall{Op: "open", Name: name, Flag: os.O_CREATE | os.O_RDWR})
+		writer.do(fileCall{Op: "write", Name: name, Data: []byte("cached")})
+		truncate.Name = name
+		other.do(truncate)
+		testbed.Same(t, name, writer.do(fileCall{Op: "read", Name: name, Data: make([]byte, 6)}).Data, nil)
+		writer.do(fileCall{Op: "close", Name: name})
+		testbed.Holds(t, nodes[0].root+"/"+name, nil)
+	}
+}
+
 func TestAFrozenMountDoesNotHoldUpOtherRanksForEver(t *testing.T) {
 	if !withFUSE(t) {
 		return

@@ -80,6 +80,8 @@ func (c fileCall) perform(files map[string]*os.File) (answer fileAnswer, err err
 		err = syscall.Statfs(c.Name, new(syscall.Statfs_t))
 	case "open":
 		files[c.Name], err = os.OpenFile(c.Name, c.Flag, 0o666)
+	case "truncate":
+		err = os.Truncate(c.Name, c.Offset)
 	case "close":
 		err = f.Close()
 	case "fsync":

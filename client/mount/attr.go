@@ -111,7 +111,9 @@ func (fs *fileSystem) setAttr(ctx context.Context, in *fuse.SetAttrIn, n *node, 
 		if f != nil && h == n.handle {
 			err = f.Resize(ctx, int64(size))
 		} else { // as for O_TRUNC
+			done := fs.beforeTruncate(in.Pid, h)
 			err = fs.fs.Resize(ctx, h, int64(size))
+			done()
 			n.unclaimed.Store(true)
 		}
 		if set.Mtime.IsZero() { // that has set it to the present

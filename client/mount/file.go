@@ -132,11 +132,18 @@ func (fs *fileSystem) createAndOpen(ctx context.Context, in *fuse.CreateIn, at z
 		case !isUsersOwn(in.Uid, &attr):
 			return nil, attr, syscall.ESTALE // which makes the kernel start again, and check
 		}
-		if f, attr, err = fs.stack.Open(ctx, attr.Handle, int(in.Flags)); !errors.Is(err, syscall.ESTALE) {
+		if f, attr, err = fs.openExisting(ctx, in, attr.Handle); !errors.Is(err, syscall.ESTALE) {
 			break
 		}
 	}
 	return f, attr, err
+}
+
+func (fs *fileSystem) openExisting(ctx context.Context, in *fuse.CreateIn, h zoidfs.Handle) (*stack.File, zoidfs.Attr, error) {
+	if in.Flags&syscall.O_TRUNC != 0 {
+		defer fs.beforeTruncate(in.Pid, h)()
+	}
+	return fs.stack.Open(ctx, h, int(in.Flags))
 }
 
 // mayHideAFile reports whether a create may have failed so only because it was not preceded by a lookup: a FIFO
@@ -147,7 +154,7 @@ func mayHideAFile(err error) bool {
 
 // register gives a file that has just been opened its number, and returns the reply for the kernel.
 func (fs *fileSystem) register(f *openFile, attr *zoidfs.Attr) (out fuse.OpenOut) {
-	if fs.isRank(f) {
+	if fs.isRank(f.opener, f.flags) {
 		fs.noteRank(f)
 	}
 	out.OpenFlags = fs.choosePaging(f, attr)

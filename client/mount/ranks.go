@@ -27,10 +27,18 @@ var rankVariables = map[string]bool{
 // openForExec is the flag by which the kernel marks the open of a program that is to be run.
 const openForExec = 0x20
 
-// isRank reports whether an open is a rank's. The answer cannot be remembered, since a launcher's child becomes a rank
-// by exec and keeps its id. During exec the environment cannot be read.
-func (fs *fileSystem) isRank(f *openFile) bool {
-	return fs.strict || f.flags&openForExec == 0 && hasRankVariable(f.opener)
+// isRank reports whether a thread is a rank's. The answer cannot be remembered, since a launcher's child becomes a rank
+// by exec and keeps its id. The flags are those of its open: during exec the environment cannot be read.
+func (fs *fileSystem) isRank(tid, flags uint32) bool {
+	return fs.strict || flags&openForExec == 0 && hasRankVariable(tid)
+}
+
+// beforeTruncate lets a rank's truncate recall the other nodes, although the file is not open yet.
+func (fs *fileSystem) beforeTruncate(tid uint32, h zoidfs.Handle) (done func()) {
+	if fs.isRank(tid, 0) {
+		return fs.stack.AsRank(h)
+	}
+	return func() {}
 }
 
 // hasRankVariable is false for a thread that cannot be seen.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -75,7 +76,11 @@ func (c *clients) forget(h zoidfs.Handle, ticket claim.Ticket, unlessIn uint64) 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	key := claimKey{h, ticket.Holder}
-	if own := c.claims[key]; own != nil && own.serial <= ticket.Serial && own.epoch != unlessIn {
+	switch own := c.claims[key]; {
+	case own == nil || own.serial > ticket.Serial:
+	case own.epoch == unlessIn: // an abandon must not be older than what the home has heard
+		c.claims[key] = &clientClaim{own.session, own.epoch, ticket.Serial}
+	default:
 		delete(c.claims, key)
 	}
 }
@@ -188,7 +193,7 @@ func (l *Layer) confirm(ctx context.Context, h zoidfs.Handle, req claim.Request)
 	return answer, err
 }
 
-// giveUp passes on a yield or a release. If the home does not get it, it will recall the claim again.
+// giveUp passes on a yield or a release. If the home does not get a yield, it will recall the claim again.
 func (l *Layer) giveUp(ctx context.Context, h zoidfs.Handle, req claim.Request) {
 	t, err := l.current()
 	if err != nil || t.objection != "" {
@@ -201,7 +206,9 @@ func (l *Layer) giveUp(ctx context.Context, h zoidfs.Handle, req claim.Request) 
 		req.Verb = claim.Release
 		defer l.clients.forget(h, req.Ticket, noEpoch)
 	}
-	_, _ = t.askHome(ctx, h, req)
+	if _, err := t.askHome(ctx, h, req); claim.IsLater(err) && req.Verb == claim.Release {
+		go t.abandon(claimKey{h, req.Holder}, req.Serial)
+	}
 }
 
 func recallNotice(key claimKey, serial uint64) forward.Notice {
@@ -221,11 +228,16 @@ func (t *term) passRecall(key claimKey, serial uint64) {
 	_ = l.cfg.Notify(own.session, recallNotice(key, own.serial)) // the next try of whoever waits repeats it
 }
 
+// abandon takes a claim from its home. It tries for as long as the term lasts.
 func (t *term) abandon(key claimKey, serial uint64) {
-	if t.layer.life.Err() == nil && t.objection == "" {
-		ticket := claim.Ticket{Holder: key.holder, Serial: serial, Epoch: t.epoch}
-		_, _ = t.askHome(t.ctx, key.file, claim.Request{Ticket: ticket, Verb: claim.Abandon}) // a recall would repeat it
-	}
+	req := claim.Request{Ticket: claim.Ticket{Holder: key.holder, Serial: serial, Epoch: t.epoch}, Verb: claim.Abandon}
+	_ = await.Poll(t.ctx, t.layer.cfg.Lease/4, func() (bool, error) {
+		if t.layer.life.Err() != nil || t.objection != "" {
+			return true, nil
+		}
+		_, err := t.askHome(t.ctx, key.file, req)
+		return !claim.IsLater(err), nil
+	})
 }
 
 // patrolClaims recalls the claims from other epochs, and drops those of sessions that have ended.

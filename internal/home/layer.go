@@ -35,8 +35,9 @@ type Config struct {
 
 	// Notify is [forward.Server.Notify].
 	Notify func(*zoidfs.Lease, forward.Notice) error
-	// EndSessions ends every client's session, as a restart would.
-	EndSessions func()
+	// Suspend ends every client's session as a crash would, and refuses new ones until Resume.
+	Suspend func(cause error)
+	Resume  func()
 }
 
 // Backend is what a Layer needs of the back end besides its calls.
@@ -57,6 +58,7 @@ type Layer struct {
 
 	term     atomic.Pointer[term] // the latest; nil before the node has joined
 	retiring atomic.Bool
+	ending   sync.Mutex // held while sessions are refused
 
 	clients    clients
 	objections objections
@@ -111,6 +113,34 @@ func (l *Layer) termOf(ctx context.Context, epoch uint64) (*term, error) {
 		_ = l.cfg.Roster.Look(ctx) // the caller's next try tells
 	}
 	return nil, claim.Later("the members are changing from or to epoch %d", epoch)
+}
+
+// endSessions sends the clients to another node, where they report their claims and take their locks back in time. It
+// serves again as soon as ready holds, or when those that have another node must have found it.
+func (l *Layer) endSessions(cause error, ready func() bool) {
+	l.ending.Lock()
+	defer l.ending.Unlock()
+	l.cfg.Logger.Warn("ending all sessions, for the sake of the clients' claims and locks; they will go on here or at another node", "cause", cause)
+	l.clients.excuseSilence()
+	l.cfg.Suspend(cause)
+	ctx, cancel := context.WithTimeout(l.life, 2*l.failoverTime())
+	defer cancel()
+	_ = await.Poll(ctx, longestPause, func() (bool, error) {
+		l.clients.excuseSilence()
+		return ready(), nil
+	})
+	l.cfg.Resume()
+}
+
+// watchPlace ends the sessions if the node loses a place while they rely on it.
+func (l *Layer) watchPlace(place *zoidfs.Lease) {
+	select {
+	case <-place.Done():
+	case <-l.life.Done():
+	}
+	if l.life.Err() == nil && !l.retiring.Load() && (l.locks.any() || l.clients.count() > 0) {
+		l.endSessions(member.ErrLostPlace, func() bool { return l.cfg.Roster.State().IsMember() })
+	}
 }
 
 // Retire comes before an orderly shutdown. It recalls the claims of the node's clients, so that the other members

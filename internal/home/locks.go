@@ -2,6 +2,7 @@ package home
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -24,6 +25,8 @@ import (
 const lockPatience = 6
 
 var errTooManyLocks = zoidfs.Errorf(syscall.ENOLCK, "the I/O node has reached its limit of %d locked ranges in a file", claim.MaxLocks)
+
+var errLockTaken = errors.New("the node was away for so long that another has got one of its clients' locks")
 
 // A lockTable holds the locks of this node's clients.
 type lockTable struct {
@@ -103,7 +106,7 @@ func (l *Layer) tell(f *lockedFile) {
 	}
 	f.owed = true
 	if answer, _ := t.send(f, false, f.all()...); answer.Conflict.Type != zoidfs.Unlock {
-		l.cfg.EndSessions() // this node was away for so long that another has got one of the locks
+		l.endSessions(errLockTaken, func() bool { return true })
 	}
 }
 

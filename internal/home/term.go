@@ -85,6 +85,9 @@ func (l *Layer) followEpochs() {
 }
 
 func (l *Layer) serveTerm(state member.State) {
+	if last := l.term.Load(); last == nil || last.self != state.Self {
+		l.running.Go(func() { l.watchPlace(state.Place) })
+	}
 	t := l.newTerm(state)
 	l.term.Store(t)
 	var work sync.WaitGroup
@@ -97,11 +100,6 @@ func (l *Layer) serveTerm(state member.State) {
 	case <-l.life.Done():
 	}
 	t.cancel()
-	if l.life.Err() == nil && state.Place.Expired() && l.locks.any() {
-		l.cfg.Logger.Warn("lost the place among the members while clients held locks; they will take them back")
-		l.clients.excuseSilence()
-		l.cfg.EndSessions()
-	}
 	work.Wait()
 	t.peers.close()
 	t.table.close()

@@ -48,15 +48,18 @@ func (n *Node) openHomes(l *layers, below zoidfs.FS) *home.Layer {
 			<-n.ready
 			return n.server.Notify(client, notice)
 		},
-		EndSessions: func() {
-			n.mu.Lock()
-			defer n.mu.Unlock()
-			if n.layers.Load() == l {
-				n.server.Suspend(member.ErrLostPlace)
-				n.server.Resume(l.top)
-			}
-		},
+		Suspend: func(cause error) { n.ifServing(l, func() { n.server.Suspend(cause) }) },
+		Resume:  func() { n.ifServing(l, func() { n.server.Resume(l.top) }) },
 	})
+}
+
+// ifServing runs do unless the node has lost the back end of l.
+func (n *Node) ifServing(l *layers, do func()) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.layers.Load() == l {
+		do()
+	}
 }
 
 // checkHandles says why other nodes would have other handles for the root's files, if they would.

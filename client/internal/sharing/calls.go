@@ -123,14 +123,24 @@ func (f *File) write(ctx context.Context, g grant, req *zoidfs.IO) (zoidfs.Recei
 		return c.top().Write(ctx, f.handle, req)
 	}
 	if c.cache == nil {
-		return zoidfs.Receipt{}, f.writeAndCommit(ctx, *req)
+		err := f.writeAndCommit(ctx, *req)
+		if err != nil {
+			f.uncommitted.Store(true)
+		}
+		return zoidfs.Receipt{}, err
 	}
 	receipt, err := c.cache.Write(ctx, f.handle, req)
-	switch {
-	case err != nil:
+	if err == nil && g.Mode == claim.Shared {
+		var now []zoidfs.Receipt
+		if err = c.cache.WriteBack(ctx, f.handle); err == nil {
+			now, err = c.cache.Null(ctx, f.handle)
+		}
+		if err == nil && !now[0].Doubts(receipt.Span) { // or else the commit tells why the write-back has failed
+			return receipt, nil
+		}
+	}
+	if err != nil {
 		return receipt, err
-	case g.Mode == claim.Shared:
-		return receipt, c.cache.WriteBack(ctx, f.handle)
 	}
 	return receipt, c.cache.Commit(ctx, f.handle, receipt.Span)
 }

@@ -24,7 +24,7 @@ type File struct {
 	// sending is held through a shared write. The home refuses one that another has overtaken.
 	sending sync.Mutex
 
-	uncommitted atomic.Bool // a write has gone the ordinary way; only a node without a cache needs to know
+	uncommitted atomic.Bool // a write has not been committed with its call; only a node without a cache needs to know
 
 	mu             sync.Mutex
 	changed        await.Signal
@@ -46,6 +46,7 @@ type File struct {
 type grant struct {
 	claim.Ticket // with the serial of the ask
 	want         claim.Want
+	at           time.Time
 	session      uint64 // in which the I/O node has last confirmed it
 	gone         bool   // the home has forgotten it, so the bytes take the ordinary way
 }
@@ -64,13 +65,16 @@ func (f *File) setGrant(g grant) {
 	}
 }
 
-// AddRank counts an opening by a rank. OnRecall is called before a grant is given up. It must make the kernel ask
+// AddRank counts an opening by a rank. OnRecall, if set, is called before a grant is given up. It must make the kernel ask
 // before it uses what it has cached of the file, and must not wait for any call on the file.
 func (f *File) AddRank(writer bool, onRecall func()) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.ranks, f.onRecall = f.ranks+1, onRecall; writer {
+	if f.ranks++; writer {
 		f.writers++
+	}
+	if onRecall != nil {
+		f.onRecall = onRecall
 	}
 }
 
@@ -99,6 +103,14 @@ func (f *File) Caching() (number uint64, left time.Duration) {
 		return 0, 0
 	}
 	return f.grant.Serial, left
+}
+
+// IsCachedSince reports whether no other rank can have written the file since a moment.
+func (f *File) IsCachedSince(t time.Time) bool {
+	number, _ := f.Caching()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return number != 0 && number == f.grant.Serial && f.grant.at.Before(t)
 }
 
 // timeLeft returns for how long a grant is sure to last unless it is recalled.
@@ -218,7 +230,7 @@ func (f *File) replace(ctx context.Context, want claim.Want) error {
 		if session, _ := c.node.Assured(); err == nil && session != g.session { // it may be the old session's answer
 			return claim.Later("the session has changed")
 		}
-		g.Mode, g.Epoch = answer.Mode, answer.Epoch
+		g.Mode, g.Epoch, g.at = answer.Mode, answer.Epoch, time.Now()
 		return err
 	})
 	if err != nil || g.Mode == claim.Idle {
@@ -254,7 +266,7 @@ func (f *File) store(ctx context.Context) (err error) {
 	case c.cache != nil:
 		err = c.cache.Settle(ctx, f.handle)
 	case f.uncommitted.Swap(false):
-		if failure := c.node.Commit(ctx, f.handle, zoidfs.Span{}); ctx.Err() != nil || errors.Is(failure, zoidfs.ErrUnreachable) {
+		if failure := c.Router(c.node).Commit(ctx, f.handle, zoidfs.Span{}); ctx.Err() != nil || errors.Is(failure, zoidfs.ErrUnreachable) {
 			err = failure // any other is for the writers' own commits to report
 			f.uncommitted.Store(true)
 		}

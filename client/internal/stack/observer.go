@@ -75,7 +75,7 @@ func (o observer) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string
 		return nil, err
 	}
 	last := &attrs[len(attrs)-1]
-	if err := o.addSharedWrites(ctx, last); err != nil {
+	if err := o.addSharedWrites(ctx, last, asked); err != nil {
 		return nil, err
 	}
 	o.stack.notice(last, asked, false, 0)
@@ -83,13 +83,10 @@ func (o observer) Lookup(ctx context.Context, dir zoidfs.Handle, names ...string
 	return attrs, nil
 }
 
-// addSharedWrites corrects the attributes from a lookup for the writes that only the file's home knows of.
-func (o observer) addSharedWrites(ctx context.Context, attr *zoidfs.Attr) error {
+// addSharedWrites corrects the attributes from a lookup that began at asked, for the writes that only the file's home knows of.
+func (o observer) addSharedWrites(ctx context.Context, attr *zoidfs.Attr, asked time.Time) error {
 	claim := o.stack.ranked(attr.Handle)
-	if claim == nil {
-		return nil
-	}
-	if _, left := claim.Caching(); left > 0 {
+	if claim == nil || claim.IsCachedSince(asked) {
 		return nil
 	}
 	now, err := claim.GetAttr(rider.Without(ctx), 0)

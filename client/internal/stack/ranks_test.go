@@ -234,6 +234,21 @@ func TestNodesThatCannotReachEachOtherSyncEachWrite(t *testing.T) {
 	}
 }
 
+func TestTheClientsOfANodeThatLosesItsPlaceFailOver(t *testing.T) {
+	t.Parallel()
+	c := testbed.StartCluster(t, 2, ion.Config{})
+	a, b := twoRanks(t, c, 1<<20, "f")
+	a.write("only in memory", 0)
+	_, session := a.stack.Node()
+	heartbeats := testbed.Must(filepath.Glob(filepath.Join(c.Root, ".iofwd/*/*"+c.Nodes[0].Status().Membership.Self)))
+	testbed.OK(t, os.RemoveAll(filepath.Dir(heartbeats[0])))
+	testbed.Eventually(t, "the session has ended", func() bool {
+		_, now := a.stack.Node()
+		return now != session
+	})
+	b.sees("only in memory")
+}
+
 func TestAFailedWriteBackAtTheHomeReachesTheWriter(t *testing.T) {
 	t.Parallel()
 	var tap testbed.Tap
