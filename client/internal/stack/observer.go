@@ -128,13 +128,13 @@ func (o observer) Append(ctx context.Context, h zoidfs.Handle, data []byte) (off
 }
 
 // Resize implements [zoidfs.FS].
-func (o observer) Resize(ctx context.Context, h zoidfs.Handle, size int64) (err error) {
+func (o observer) Resize(ctx context.Context, h zoidfs.Handle, size int64) error {
 	past := o.stack.historyOf(h)
-	if past == nil {
-		return o.FS.Resize(ctx, h, size)
+	if past != nil {
+		past.extend(size)
 	}
-	past.extend(size)
-	if err = o.change(ctx, h, 0, func() error { return o.FS.Resize(ctx, h, size) }); err == nil {
+	err := o.change(ctx, h, 0, func() error { return o.FS.Resize(ctx, h, size) })
+	if err == nil && past != nil {
 		past.resized(size)
 	}
 	return err

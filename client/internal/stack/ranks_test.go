@@ -240,8 +240,7 @@ func TestTheClientsOfANodeThatLosesItsPlaceFailOver(t *testing.T) {
 	a, b := twoRanks(t, c, 1<<20, "f")
 	a.write("only in memory", 0)
 	_, session := a.stack.Node()
-	heartbeats := testbed.Must(filepath.Glob(filepath.Join(c.Root, ".iofwd/*/*"+c.Nodes[0].Status().Membership.Self)))
-	testbed.OK(t, os.RemoveAll(filepath.Dir(heartbeats[0])))
+	testbed.Eventually(t, "the state directory is gone", func() bool { return os.RemoveAll(filepath.Join(c.Root, ".iofwd")) == nil })
 	testbed.Eventually(t, "the session has ended", func() bool {
 		_, now := a.stack.Node()
 		return now != session
