@@ -231,13 +231,11 @@ func (t *term) passRecall(key claimKey, serial uint64) {
 // abandon takes a claim from its home. It tries for as long as the term lasts.
 func (t *term) abandon(key claimKey, serial uint64) {
 	req := claim.Request{Ticket: claim.Ticket{Holder: key.holder, Serial: serial, Epoch: t.epoch}, Verb: claim.Abandon}
-	_ = await.Poll(t.ctx, t.layer.cfg.Lease/4, func() (bool, error) {
-		if t.layer.life.Err() != nil || t.objection != "" {
-			return true, nil
+	for t.layer.life.Err() == nil && t.objection == "" {
+		if _, err := t.askHome(t.ctx, key.file, req); !claim.IsLater(err) || await.Sleep(t.ctx, t.layer.cfg.Lease/10) != nil {
+			return
 		}
-		_, err := t.askHome(t.ctx, key.file, req)
-		return !claim.IsLater(err), nil
-	})
+	}
 }
 
 // patrolClaims recalls the claims from other epochs, and drops those of sessions that have ended.

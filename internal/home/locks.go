@@ -113,7 +113,7 @@ func (l *Layer) tell(f *lockedFile) {
 // relock tells the term's homes of the locks, and from then on repeats the messages that have failed.
 func (t *term) relock() {
 	l := t.layer
-	tellAll := func() (done bool, _ error) {
+	tellAll := func() (done bool) {
 		l.locks.mu.Lock()
 		handles := slices.Collect(maps.Keys(l.locks.files))
 		l.locks.mu.Unlock()
@@ -126,11 +126,11 @@ func (t *term) relock() {
 				done = done && (len(f.sessions) == 0 || !f.isUnknownTo(t))
 			})
 		}
-		return done, nil
+		return done
 	}
-	if await.Poll(t.ctx, longestPause, tellAll) == nil {
+	if await.Poll(t.ctx, longestPause, func() (bool, error) { return tellAll(), nil }) == nil {
 		t.publish(relocked)
-		l.every(t.ctx, func() { _, _ = tellAll() })
+		l.every(t.ctx, func() { tellAll() })
 	}
 }
 

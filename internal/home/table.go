@@ -154,7 +154,7 @@ func (tb *table) serve(ctx context.Context, h zoidfs.Handle, writing bool, call 
 func (tb *table) locate(h zoidfs.Handle, path string) error {
 	found := zoidfs.Root()
 	for name := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' }) {
-		attrs, err := tb.term.layer.FS.Lookup(tb.term.ctx, found, name)
+		attrs, err := tb.term.layer.Lookup(tb.term.ctx, found, name)
 		if err != nil {
 			return syscall.ESTALE
 		}

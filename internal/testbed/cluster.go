@@ -12,7 +12,7 @@ import (
 	"github.com/iofwd/iofwd/ioncache"
 )
 
-// NoState, as the State of a cluster's nodes, has each work alone.
+// NoState is the State that has each of a cluster's nodes work alone.
 const NoState = "none"
 
 // A Cluster is I/O nodes that export one directory.

@@ -37,8 +37,8 @@ func dial(t *testing.T, opts stack.Options, addresses ...string) *stack.Stack {
 	return s
 }
 
-func open(t *testing.T, s *stack.Stack, name string) *stack.File {
-	f, attr, err := s.Create(t.Context(), zoidfs.Name{Name: name}, zoidfs.Create{Mode: 0o600})
+func open(t *testing.T, s *stack.Stack) *stack.File {
+	f, attr, err := s.Create(t.Context(), zoidfs.Name{Name: "f"}, zoidfs.Create{Mode: 0o600})
 	if err == nil && f == nil {
 		f, _, err = s.Open(t.Context(), attr.Handle, os.O_RDWR)
 	}
@@ -46,16 +46,16 @@ func open(t *testing.T, s *stack.Stack, name string) *stack.File {
 	return f
 }
 
-func newRank(t *testing.T, s *stack.Stack, name string) rank {
-	r := rank{open(t, s, name), t, s}
+func newRank(t *testing.T, s *stack.Stack) rank {
+	r := rank{open(t, s), t, s}
 	r.BeRanks(true, func() {})
 	return r
 }
 
-// twoRanks opens a file on two psets, each of which can fail over to the other.
-func twoRanks(t *testing.T, c *testbed.Cluster, cache int64, name string) (a, b rank) {
+// twoRanks opens the file "f" on two psets, each of which can fail over to the other.
+func twoRanks(t *testing.T, c *testbed.Cluster, cache int64) (a, b rank) {
 	opts := stack.Options{Cache: cache}
-	return newRank(t, dial(t, opts, c.Addresses(0)...), name), newRank(t, dial(t, opts, c.Addresses(1)...), name)
+	return newRank(t, dial(t, opts, c.Addresses(0)...)), newRank(t, dial(t, opts, c.Addresses(1)...))
 }
 
 func (r rank) write(text string, offset int64) {
@@ -88,7 +88,7 @@ func homeOf(t *testing.T, c *testbed.Cluster) int {
 func TestAFileThatOneNodeUsesIsCachedUntilAnotherDoes(t *testing.T) {
 	t.Parallel()
 	c := testbed.StartCluster(t, 2, ion.Config{Server: forward.ServerOptions{Lease: 20 * time.Second}})
-	a, b := twoRanks(t, c, 1<<20, "f")
+	a, b := twoRanks(t, c, 1<<20)
 	for i := range int64(100) {
 		a.write("a", i)
 	}
@@ -115,7 +115,7 @@ func TestSharedWritesShowWhileTheBackEndTakesNothing(t *testing.T) {
 	t.Parallel()
 	var tap testbed.Tap
 	c := testbed.StartCluster(t, 2, ion.Config{Wrap: tap.Wrap, Server: forward.ServerOptions{Lease: 20 * time.Second}})
-	a, b := twoRanks(t, c, 1<<20, "f")
+	a, b := twoRanks(t, c, 1<<20)
 	a.sees("")
 	b.sees("")
 	resume := tap.Hold("Commit")
@@ -139,7 +139,7 @@ func TestRanksOverwriteTruncateAndAppend(t *testing.T) {
 			t.Run(name+", "+state, func(t *testing.T) {
 				t.Parallel()
 				c := testbed.StartCluster(t, 2, ion.Config{State: map[string]string{"alone": testbed.NoState}[state]})
-				a, b := twoRanks(t, c, cache, "f")
+				a, b := twoRanks(t, c, cache)
 				a.write("aaaa", 0)
 				b.write("bb", 1)
 				a.sees("abba")
@@ -167,7 +167,7 @@ func TestWritersOfTheSameBytesAllGetOn(t *testing.T) {
 	var ranks []rank
 	var writers sync.WaitGroup
 	for i := range 3 {
-		r := newRank(t, dial(t, stack.Options{Cache: 1 << 20}, c.Addresses(i%2)...), "f")
+		r := newRank(t, dial(t, stack.Options{Cache: 1 << 20}, c.Addresses(i%2)...))
 		ranks = append(ranks, r)
 		writers.Go(func() {
 			for round := range 15 {
@@ -197,7 +197,7 @@ func TestSharedBytesOutlastTheirHome(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c := testbed.StartCluster(t, 2, ion.Config{})
-			a, b := twoRanks(t, c, 1<<20, "f")
+			a, b := twoRanks(t, c, 1<<20)
 			b.sees("")
 			a.write("aaaa", 0)
 			b.write("bb", 1) // if a could still send these bytes again, they might land last
@@ -214,7 +214,7 @@ func TestSharedBytesOutlastTheirHome(t *testing.T) {
 func TestCachedBytesAreWaitedForWhenTheirNodeDies(t *testing.T) {
 	t.Parallel()
 	c := testbed.StartCluster(t, 2, ion.Config{})
-	a, b := twoRanks(t, c, 1<<20, "f")
+	a, b := twoRanks(t, c, 1<<20)
 	a.write("only in memory", 0)
 	c.Nodes[0].Kill()
 	b.sees("only in memory")
@@ -223,7 +223,7 @@ func TestCachedBytesAreWaitedForWhenTheirNodeDies(t *testing.T) {
 func TestNodesThatCannotReachEachOtherSyncEachWrite(t *testing.T) {
 	t.Parallel()
 	c := testbed.StartCluster(t, 2, ion.Config{Advertise: "unix:" + filepath.Join(testbed.ShortTempDir(t), "nobody")})
-	a, b := twoRanks(t, c, 1<<20, "f")
+	a, b := twoRanks(t, c, 1<<20)
 	a.write("a", 0)
 	b.write("b", 1)
 	a.sees("ab")
@@ -237,7 +237,7 @@ func TestNodesThatCannotReachEachOtherSyncEachWrite(t *testing.T) {
 func TestTheClientsOfANodeThatLosesItsPlaceFailOver(t *testing.T) {
 	t.Parallel()
 	c := testbed.StartCluster(t, 2, ion.Config{})
-	a, b := twoRanks(t, c, 1<<20, "f")
+	a, b := twoRanks(t, c, 1<<20)
 	a.write("only in memory", 0)
 	_, session := a.stack.Node()
 	testbed.Eventually(t, "the state directory is gone", func() bool { return os.RemoveAll(filepath.Join(c.Root, ".iofwd")) == nil })
@@ -252,7 +252,7 @@ func TestAFailedWriteBackAtTheHomeReachesTheWriter(t *testing.T) {
 	t.Parallel()
 	var tap testbed.Tap
 	c := testbed.StartCluster(t, 2, ion.Config{Wrap: tap.Wrap})
-	a, b := twoRanks(t, c, 1<<20, "f")
+	a, b := twoRanks(t, c, 1<<20)
 	a.sees("")
 	b.sees("")
 	tap.Fail("Write", syscall.ENOSPC)
