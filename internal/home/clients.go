@@ -72,14 +72,14 @@ func (c *clients) note(ctx context.Context, h zoidfs.Handle, ticket claim.Ticket
 }
 
 // forget drops a claim unless it belongs to the given epoch, or the request is older than the holder's latest.
-func (c *clients) forget(h zoidfs.Handle, ticket claim.Ticket, unlessIn uint64) {
+func (c *clients) forget(ctx context.Context, h zoidfs.Handle, ticket claim.Ticket, unlessIn uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	key := claimKey{h, ticket.Holder}
 	switch own := c.claims[key]; {
 	case own == nil || own.serial > ticket.Serial:
 	case own.epoch == unlessIn: // an abandon must not be older than what the home has heard
-		c.claims[key] = &clientClaim{own.session, own.epoch, ticket.Serial}
+		c.claims[key] = &clientClaim{zoidfs.LeaseOf(ctx), own.epoch, ticket.Serial}
 	default:
 		delete(c.claims, key)
 	}
@@ -127,7 +127,7 @@ func (l *Layer) ask(ctx context.Context, h zoidfs.Handle, req claim.Request) (an
 		return answer, claim.Later("the I/O node is stopping, or has no place among the members")
 	}
 	req.Epoch = t.epoch
-	l.clients.forget(h, req.Ticket, t.epoch)
+	l.clients.forget(ctx, h, req.Ticket, t.epoch)
 	if err := t.allHave(settled); err != nil {
 		return answer, err
 	}
@@ -197,14 +197,14 @@ func (l *Layer) confirm(ctx context.Context, h zoidfs.Handle, req claim.Request)
 func (l *Layer) giveUp(ctx context.Context, h zoidfs.Handle, req claim.Request) {
 	t, err := l.current()
 	if err != nil || t.objection != "" {
-		l.clients.forget(h, req.Ticket, noEpoch)
+		l.clients.forget(ctx, h, req.Ticket, noEpoch)
 		return
 	}
 	if req.Epoch = t.epoch; req.Verb == claim.Yield && !l.retiring.Load() {
-		l.clients.forget(h, req.Ticket, t.epoch)
+		l.clients.forget(ctx, h, req.Ticket, t.epoch)
 	} else {
 		req.Verb = claim.Release
-		defer l.clients.forget(h, req.Ticket, noEpoch)
+		defer l.clients.forget(ctx, h, req.Ticket, noEpoch)
 	}
 	if _, err := t.askHome(ctx, h, req); claim.IsLater(err) && req.Verb == claim.Release {
 		go t.abandon(claimKey{h, req.Holder}, req.Serial)
