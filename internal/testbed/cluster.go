@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"cmp"
+	"os"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -25,7 +26,7 @@ type Cluster struct {
 // of 16 MiB.
 func StartCluster(t *testing.T, n int, cfg ion.Config) *Cluster {
 	t.Helper()
-	c := &Cluster{Root: t.TempDir()}
+	c := &Cluster{Root: memoryDir(t)}
 	cfg.Root, cfg.Server.Lease = c.Root, cmp.Or(cfg.Server.Lease, 2*time.Second)
 	cfg.Cache = cmp.Or(cfg.Cache, new(ioncache.DefaultConfig(16<<20, 64<<10)))
 	if cfg.State = cmp.Or(cfg.State, filepath.Join(c.Root, member.DefaultDir)); cfg.State == NoState {
@@ -38,6 +39,16 @@ func StartCluster(t *testing.T, n int, cfg ion.Config) *Cluster {
 		c.AwaitMembers(t, n)
 	}
 	return c
+}
+
+// memoryDir returns a new directory on tmpfs, if there is one. On a busy disk a heartbeat's sync can outlast a short lease.
+func memoryDir(t *testing.T) string {
+	dir, err := os.MkdirTemp("/dev/shm", "iofwd")
+	if err != nil {
+		return t.TempDir()
+	}
+	t.Cleanup(func() { OK(t, os.RemoveAll(dir)) })
+	return dir
 }
 
 // AwaitMembers waits until every node that is up has a place, and counts that many members.
