@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-static int rank, ranks;
+static int rank, ranks, native;
 static FILE *trace;
 static uint64_t common, own; /* generators: the first gives the same on all ranks */
 
@@ -174,6 +174,18 @@ static MPI_Offset size_of(MPI_File f)
 	return size;
 }
 
+/* In Open MPI's own preallocate each rank reads the size while rank 0 may already be growing the file, and the ranks then make
+ * different collective calls. Setting the size leaves the same file. */
+static int preallocate(MPI_File f, MPI_Offset size, MPI_Offset end)
+{
+#ifdef OPEN_MPI
+	if (native)
+		return MPI_File_set_size(f, size > end ? size : end);
+#endif
+	(void)size;
+	return MPI_File_preallocate(f, end);
+}
+
 /* epoch sets a view, and makes calls through it. The ranks have the same view, or else disjoint ones. */
 static void epoch(MPI_File f, int readable)
 {
@@ -194,8 +206,9 @@ static void epoch(MPI_File f, int readable)
 	MPI_Offset end, position;
 	MUST(MPI_File_get_byte_offset(f, (ranks + 1) * ETYPES + 1, &end));
 	MPI_Allreduce(MPI_IN_PLACE, &end, 1, MPI_OFFSET, MPI_MAX, MPI_COMM_WORLD);
-	if (size_of(f) < end || draw(&common, 0, 1))
-		MUST(readable && end < 1 << 20 && draw(&common, 0, 1) ? MPI_File_preallocate(f, end) : MPI_File_set_size(f, end));
+	MPI_Offset before = size_of(f);
+	if (before < end || draw(&common, 0, 1))
+		MUST(readable && end < 1 << 20 && draw(&common, 0, 1) ? preallocate(f, before, end) : MPI_File_set_size(f, end));
 	if (readable)
 		MUST(MPI_File_set_atomicity(f, draw(&common, 0, 3) == 0));
 	size_of(f);
@@ -300,6 +313,7 @@ int main(int argc, char **argv)
 {
 	char name[4096], missing[4096];
 	MPI_Init(&argc, &argv);
+	native = strncmp(argv[1], "iofwd:", 6) != 0;
 	MPI_Comm_rank(MPI_COMM_WORLD, &rank);
 	MPI_Comm_size(MPI_COMM_WORLD, &ranks);
 	snprintf(name, sizeof name, "%s.%d", argv[2], rank);

@@ -18,7 +18,7 @@ func TestMountOptionsDecideWhatIsSaid(t *testing.T) {
 		"nfs srv:/x rw,nocto":                             "without nocto",
 		"gpfs fs0 rw":                                     "",
 		"beegfs beegfs_nodev rw,cfgFile=/etc/beegfs.conf": "tuneUseGlobalFileLocks",
-		"pvfs2 tcp://srv:3334/orangefs rw":                "failover = []",
+		"pvfs2 tcp://srv:3334/orangefs rw":                "among the members",
 	} {
 		m := findMount("7 1 0:9 / / rw - ext4 /dev/a rw\n77 7 0:50 / /my\\040scratch rw,relatime shared:1 - "+system+"\n", "77")
 		got := describe(m, 0).Warnings()
