@@ -70,6 +70,11 @@ func WithTimeout(d time.Duration) Option { return func(o *options) { o.Timeout =
 // then come from [Client.Drain] and [Client.Close], and go to the log.
 func WithCloseBehind() Option { return func(o *options) { o.CloseBehind = true } }
 
+// WithCloseMirrored makes [File.Close] and [Client.Close] return as soon as two I/O nodes have the bytes in memory. Losing
+// either of them then loses nothing. [File.Sync] and [Client.Drain] still wait for the back end, and so does a close if
+// the I/O node has no partner.
+func WithCloseMirrored() Option { return func(o *options) { o.CloseMirrored = true } }
+
 // WithLogger sets where lost nodes and failed writes are reported, in place of
 // [slog.Default].
 func WithLogger(log *slog.Logger) Option { return func(o *options) { o.Logger = log } }

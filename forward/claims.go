@@ -48,6 +48,7 @@ func (c *codec) ticket(t *claim.Ticket) {
 			unsigned(c, &t.Epoch)
 			unsigned(c, &t.Mode)
 			c.flag(&t.Relayed)
+			unsigned(c, &t.Group)
 		}
 	})
 }
@@ -78,6 +79,9 @@ func (j *job) withTicket(ctx context.Context) (context.Context, error) {
 	case ticket.Relayed && j.conn.hasUserKeyOnly():
 		return nil, zoidfs.Errorf(syscall.EACCES, "only the site key may speak for an I/O node")
 	case ticket.Holder != 0 && j.req.op != opClaim:
+		if ticket.Serial != j.conn.session.id {
+			ticket.Group = 0
+		}
 		return claim.WithTicket(ctx, ticket), nil
 	case j.req.retake:
 		return claim.WithRetake(ctx), nil

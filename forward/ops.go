@@ -341,9 +341,9 @@ func releasedCalls() [releasedOps]definition {
 				return nil
 			},
 		},
-		// A message is never sent twice, since a Peer does not reconnect.
+		// A Peer does not reconnect, so it never sends a message twice. A Client may.
 		opMessage: {
-			name: "message", class: reads, subject: groupMember, takesPayload: true, inline: true,
+			name: "message", class: reads, subject: groupMember, siteKeyOnly: true, takesPayload: true, inline: true,
 			arguments: func(c *codec, r *request) {
 				unsigned(c, &r.verb)
 				list(c, &r.args, maxArgs, "arguments", (*codec).signed)

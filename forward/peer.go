@@ -19,7 +19,7 @@ const (
 	MaxResults = 64
 )
 
-// A Message is a call from one compute node to another. It travels as the calls of
+// A Message is a call from one compute node or I/O node to another. It travels as the calls of
 // the file system do, but its meaning is up to the [Handler].
 type Message struct {
 	Verb uint8
@@ -98,13 +98,16 @@ func (p *Peer) Err() error {
 func (p *Peer) Close() error { return p.client.Close() }
 
 // Send returns the handler's error, with its results in m.
-func (p *Peer) Send(ctx context.Context, m *Message) error {
+func (p *Peer) Send(ctx context.Context, m *Message) error { return p.client.Send(ctx, m) }
+
+// Send is [Peer.Send] for the handler of an I/O node. The message is sent again if the connection ends first.
+func (c *Client) Send(ctx context.Context, m *Message) error {
 	room := sizeOf(m.Into)
 	if size := max(sizeOf(m.Data), room); size > MaxData || len(m.Args) > maxArgs {
 		return fmt.Errorf("a message of %d bytes and %d arguments is past the limits of %d and %d", size, len(m.Args), MaxData, maxArgs)
 	}
 	var whole bool
-	err := p.client.do(ctx, opMessage, func(k *call) {
+	err := c.do(ctx, opMessage, func(k *call) {
 		k.req.verb, k.req.args, k.req.limit, k.req.news = m.Verb, m.Args, uint32(room), faultOf(m.Err)
 		k.data, k.into = append(k.data, m.Data...), m.Into
 	}, func(r *reply) { m.Results, whole = r.results, r.payload == room })

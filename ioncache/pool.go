@@ -40,10 +40,12 @@ type pool struct {
 	fragmented, unread atomic.Int64
 	starved            atomic.Int64 // callers waiting for room
 
-	mu   sync.Mutex // a leaf; it guards the fields below, though the atomic ones are read without it
-	made int        // blocks cut from memory so far
-	held atomic.Int64
-	room await.Signal // a block can be taken, or fewer are held
+	mu     sync.Mutex // a leaf; it guards the fields below, though the atomic ones are read without it
+	made   int        // blocks cut from memory so far
+	held   atomic.Int64
+	lent   map[*byte]struct{} // by the first byte of the block
+	closed bool
+	room   await.Signal // a block can be taken, or fewer are held
 
 	allocations atomic.Uint64
 
@@ -55,7 +57,7 @@ type pool struct {
 }
 
 func newPool(cfg Config, budget prefetch.Budget, counts *counts) (p *pool, err error) {
-	p = &pool{marks: cfg.Marks, budget: budget, blockSize: int(cfg.Block), reserved: cfg.Reserve, counts: counts}
+	p = &pool{marks: cfg.Marks, budget: budget, blockSize: int(cfg.Block), reserved: cfg.Reserve, counts: counts, lent: map[*byte]struct{}{}}
 	size := int(cfg.Block) * cfg.Marks.Capacity
 	if race.Enabled { // the detector watches only the heap
 		p.memory = make([]byte, size)
@@ -86,12 +88,13 @@ func (p *pool) populate(ctx context.Context) {
 	}
 }
 
+// close frees the memory, except that the blocks which are lent stay usable until they are given back.
 func (p *pool) close() error {
 	p.popular.Close()
-	if race.Enabled {
-		return nil
-	}
-	return unix.Munmap(p.memory)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.closed = true
+	return p.freeMemory()
 }
 
 // maxBusy bounds the blocks that one eviction passes over because their files are locked.

@@ -197,7 +197,7 @@ func (fl *flusher) landed(r *run, receipt zoidfs.Receipt) {
 		n := b.flying.Bytes()
 		f.tally.writtenBack += uint64(n)
 		f.pendingBytes += int64(n)
-		if !fl.keepUntilStable {
+		if !fl.keepUntilStable || receipt.Empty() { // nothing is left to commit
 			fl.table.retire(b, &b.flying)
 			continue
 		}

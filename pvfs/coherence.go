@@ -51,7 +51,7 @@ func (b *Backend) refresh(h zoidfs.Handle) error {
 	}
 	b.syncWrites(h)
 	fd, err := b.reopen(nil, d, b.forReading())
-	if errors.Is(err, unix.EACCES) || err != nil && b.isHeld(h) {
+	if errors.Is(err, unix.EACCES) || err != nil && b.IsHeld(h) {
 		return nil // the descriptors that are open could not be replaced
 	}
 	// MooseFS never lets a file seem shorter than what was written through a

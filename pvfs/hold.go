@@ -1,6 +1,7 @@
 package pvfs
 
 import (
+	"context"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -71,6 +72,18 @@ func (b *Backend) Path(h zoidfs.Handle) (path string, known bool) {
 	return path, strings.HasPrefix(path, "/")
 }
 
+// Locate looks a path up, and follows no symbolic link. That makes the file's handle usable.
+func (b *Backend) Locate(ctx context.Context, path string) (h zoidfs.Handle, err error) {
+	for name := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' }) {
+		attrs, err := b.Lookup(ctx, h, name)
+		if err != nil {
+			return zoidfs.Handle{}, err
+		}
+		h = attrs[0].Handle
+	}
+	return h, nil
+}
+
 // endLoan gives a hold that has borrowed d a descriptor of its own, if d has left the cache. That is d itself
 // if the file can no longer be opened. The caller must have acquired d.
 func (b *Backend) endLoan(d *descriptor) {
@@ -115,7 +128,8 @@ func (b *Backend) held(h zoidfs.Handle) *descriptor {
 	return own.held
 }
 
-func (b *Backend) isHeld(h zoidfs.Handle) bool {
+// IsHeld reports whether a client has the file open, as far as holds tell.
+func (b *Backend) IsHeld(h zoidfs.Handle) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.holds[h] != nil

@@ -168,7 +168,7 @@ func (b *Backend) unlink(ctx context.Context, at zoidfs.Name, victim *zoidfs.Att
 		u.Gone = err == nil && (attr.Nlink == 0 || u.Gone && b.linksUncounted.Load()) || errors.Is(err, unix.ESTALE)
 		b.release(d)
 	}
-	u.Gone = u.Gone && !b.isHeld(u.Handle)
+	u.Gone = u.Gone && !b.IsHeld(u.Handle)
 	b.names.Unlink(at, u)
 	if u.Gone {
 		b.evict(u.Handle, func(*descriptor) bool { return true })

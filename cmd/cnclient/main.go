@@ -75,8 +75,10 @@ func (f *clientFlags) dial(ctx context.Context, more ...client.Option) (*client.
 	case "sync":
 	case "behind":
 		opts = append(opts, client.WithCloseBehind())
+	case "mirrored":
+		opts = append(opts, client.WithCloseMirrored())
 	default:
-		return nil, fmt.Errorf("--close must be sync or behind, not %q", f.close)
+		return nil, fmt.Errorf("--close must be sync, mirrored or behind, not %q", f.close)
 	}
 	return client.Dial(ctx, f.Addresses, append(opts, more...)...)
 }

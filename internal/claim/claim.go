@@ -21,6 +21,9 @@ const (
 	Cached             // as any other file
 	Shared             // through the cache of the file's home
 	Synced             // through the back end, with a sync for each write
+
+	// Mirrored is no grant. In the ticket of a write or a commit it asks for a second I/O node in place of the back end.
+	Mirrored
 )
 
 // A Want is what a holder asks for. Each includes those before it.
@@ -36,7 +39,7 @@ const (
 // A Verb says what a Request is for.
 type Verb uint8
 
-// The verbs. Those from Abandon on pass only between I/O nodes.
+// The verbs. Those from Abandon to SetLocks pass only between I/O nodes.
 const (
 	Ask      Verb = iota // the holder has stored all that it wrote, and wants a mode
 	Reserve              // a shared holder is about to write Extent; the answer is Idle if its grant is gone
@@ -47,6 +50,9 @@ const (
 	Probe                // the answer names the member
 	Locate               // the home is to look for the file at Path
 	SetLocks             // the member in Holder wants to have exactly Locks on the file
+
+	// AwaitStored comes from a compute node, and waits until the back end has all that was mirrored of the file.
+	AwaitStored
 )
 
 // Limits of a Request.
@@ -66,6 +72,10 @@ type Ticket struct {
 	Epoch   uint64
 	Mode    Mode
 	Relayed bool // it comes from another I/O node, which takes the receiver for the home
+
+	// Group, unless 0, names the collective open of a mirrored write. Its members' writes need not wait for each other. That
+	// holds only in the session that is given as Serial: in a later one, the writer's own bytes may be on another node.
+	Group uint64
 }
 
 // A Request is the argument of [Claimer.Claim].

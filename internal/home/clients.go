@@ -102,6 +102,8 @@ func (l *Layer) Claim(ctx context.Context, h zoidfs.Handle, req claim.Request) (
 		return claim.Answer{}, zoidfs.Errorf(syscall.EINVAL, "malformed claim")
 	case req.Relayed:
 		return l.answerPeer(ctx, h, req)
+	case req.Verb == claim.AwaitStored:
+		return claim.Call(ctx, l.FS, h, req)
 	case req.Verb == claim.Ask:
 		return l.ask(ctx, h, req)
 	case req.Verb == claim.Confirm:

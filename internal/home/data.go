@@ -6,6 +6,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -25,10 +26,10 @@ func (l *Layer) atHome(ctx context.Context, h zoidfs.Handle, writing bool, call 
 		return errNotHome
 	}
 	ticket.Relayed = true
-	return t.relay(claim.WithTicket(ctx, ticket), home, func(ctx context.Context, peer zoidfs.FS) error {
+	return t.relay(claim.WithTicket(ctx, ticket), home, func(ctx context.Context, peer *forward.Client) error {
 		err := call(ctx, peer)
 		if path, known := l.cfg.Backend.Path(h); known && errors.Is(err, syscall.ESTALE) {
-			if _, err := claim.Call(ctx, peer, h, claim.Request{Ticket: ticket, Verb: claim.Locate, Path: path}); err != nil {
+			if _, err := peer.Claim(ctx, h, claim.Request{Ticket: ticket, Verb: claim.Locate, Path: path}); err != nil {
 				return err
 			}
 			return call(ctx, peer)

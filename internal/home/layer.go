@@ -44,6 +44,7 @@ type Config struct {
 type Backend interface {
 	Hold(zoidfs.Handle) (release func(), err error)
 	Path(zoidfs.Handle) (path string, known bool)
+	Locate(ctx context.Context, path string) (zoidfs.Handle, error)
 	LocksReachOtherNodes(flock bool) bool
 }
 

@@ -123,7 +123,7 @@ func (t *term) nudge(m member.Member) {
 }
 
 // relay makes a call on another member. Whatever keeps it from there becomes a "later".
-func (t *term) relay(ctx context.Context, to member.Member, call func(context.Context, zoidfs.FS) error) error {
+func (t *term) relay(ctx context.Context, to member.Member, call func(context.Context, *forward.Client) error) error {
 	l, p := t.layer, t.peers.of(to)
 	select {
 	case l.relays <- struct{}{}:
@@ -149,6 +149,15 @@ func (t *term) relay(ctx context.Context, to member.Member, call func(context.Co
 	return err
 }
 
+// Send passes a message to another member. Whatever keeps it from there becomes a "later".
+func (l *Layer) Send(ctx context.Context, to member.Member, m *forward.Message) error {
+	t, err := l.current()
+	if err != nil {
+		return err
+	}
+	return t.relay(ctx, to, func(ctx context.Context, peer *forward.Client) error { return peer.Send(ctx, m) })
+}
+
 // askHome passes a claim to the file's home, which may be this node.
 func (t *term) askHome(ctx context.Context, h zoidfs.Handle, req claim.Request) (answer claim.Answer, err error) {
 	home := t.homeOf(h)
@@ -156,8 +165,8 @@ func (t *term) askHome(ctx context.Context, h zoidfs.Handle, req claim.Request) 
 		return t.table.answer(h, req, nil)
 	}
 	req.Relayed = true
-	err = t.relay(ctx, home, func(ctx context.Context, peer zoidfs.FS) (err error) {
-		answer, err = claim.Call(ctx, peer, h, req)
+	err = t.relay(ctx, home, func(ctx context.Context, peer *forward.Client) (err error) {
+		answer, err = peer.Claim(ctx, h, req)
 		return err
 	})
 	return answer, err

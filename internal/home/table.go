@@ -3,7 +3,6 @@ package home
 import (
 	"context"
 	"errors"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -152,15 +151,7 @@ func (tb *table) serve(ctx context.Context, h zoidfs.Handle, writing bool, call 
 
 // locate teaches the back end a handle, as the daemon. The caller learns nothing but whether the file is there.
 func (tb *table) locate(h zoidfs.Handle, path string) error {
-	found := zoidfs.Root()
-	for name := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' }) {
-		attrs, err := tb.term.layer.Lookup(tb.term.ctx, found, name)
-		if err != nil {
-			return syscall.ESTALE
-		}
-		found = attrs[0].Handle
-	}
-	if found != h {
+	if found, err := tb.term.layer.cfg.Backend.Locate(tb.term.ctx, path); err != nil || found != h {
 		return syscall.ESTALE
 	}
 	return nil

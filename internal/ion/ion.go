@@ -20,6 +20,7 @@ import (
 
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/access"
+	"github.com/iofwd/iofwd/internal/mirror"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -60,6 +61,7 @@ type Node struct {
 	root     string
 	started  time.Time
 	meter    *meter
+	mirrors  *mirror.Store
 	server   *forward.Server
 	ready    chan struct{} // closed once server is set
 	stopping atomic.Bool
@@ -68,6 +70,7 @@ type Node struct {
 	mounts      mountWatch
 	lost        chan *layers // for supervise to close
 	stop        chan struct{}
+	stopOnce    sync.Once
 	supervising sync.WaitGroup
 
 	mu     sync.Mutex             // held while layers or outage changes
@@ -102,11 +105,12 @@ func Start(cfg Config) (_ *Node, err error) {
 	cfg.Server.Lease = cmp.Or(cfg.Server.Lease, forward.DefaultLease)
 	cfg.Server.Drain, cfg.Server.Status, cfg.Server.Check = n.Drain, n.statusText, n.checkAroundCall
 	cfg.Server.Refresh = n.Refresh
-	cfg.Server.Hold = n.hold
+	cfg.Server.Hold, cfg.Server.Handler = n.hold, n.handleMessage
 	n.cfg = cfg
 	if err := n.mounts.open(); err != nil {
 		return nil, err
 	}
+	n.mirrors = mirror.New(mirror.Config{Cache: cfg.cacheSize(), Files: cfg.Backend.MaxDescriptors / 4, Lease: cfg.Server.Lease, Logger: n.log})
 	l, err := n.openLayers()
 	if err == nil {
 		n.layers.Store(l)
@@ -143,6 +147,13 @@ func (cfg *Config) shareDescriptors() error {
 	return nil
 }
 
+func (cfg *Config) cacheSize() int64 {
+	if cfg.Cache == nil {
+		return 0
+	}
+	return cfg.Cache.Block * int64(cfg.Cache.Marks.Capacity)
+}
+
 // Addr returns the address at which clients can dial the node.
 func (n *Node) Addr() string { return n.server.Addr() }
 
@@ -156,7 +167,7 @@ func (n *Node) hold(h zoidfs.Handle) (release func(), err error) {
 // Drain stores all that has been written, and reports whether that worked.
 func (n *Node) Drain(ctx context.Context) error {
 	if l := n.layers.Load(); l != nil {
-		return l.drain(ctx)
+		return errors.Join(n.mirrors.Drain(ctx), l.drain(ctx))
 	}
 	return nil // the clients have all that is not stored
 }
@@ -171,9 +182,11 @@ func (n *Node) Refresh() {
 
 // Shutdown drains, leaves the members and stops.
 func (n *Node) Shutdown(ctx context.Context) error {
+	n.stopping.Store(true)
+	err := n.mirrors.Retire(ctx) // which may need the back end to come back
 	n.stopSupervising()
 	n.retire(ctx)
-	err := n.server.Shutdown(ctx)
+	err = errors.Join(err, n.server.Shutdown(ctx))
 	n.leave(ctx)
 	return errors.Join(err, n.closeLayers())
 }
@@ -186,14 +199,15 @@ func (n *Node) Kill() error {
 }
 
 func (n *Node) stopSupervising() {
-	if !n.stopping.Swap(true) {
-		close(n.stop)
-	}
+	n.stopping.Store(true)
+	n.stopOnce.Do(func() { close(n.stop) })
 	n.supervising.Wait()
 }
 
 // closeLayers leaves the counters for Status to show.
 func (n *Node) closeLayers() (err error) {
+	n.mirrors.Stop()
+	defer n.mirrors.Close()
 	if l := n.layers.Load(); l != nil {
 		err = l.close()
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/iofwd/iofwd/internal/home"
 	"github.com/iofwd/iofwd/internal/layer"
 	"github.com/iofwd/iofwd/internal/member"
+	"github.com/iofwd/iofwd/internal/mirror"
 	"github.com/iofwd/iofwd/internal/shield"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
@@ -30,9 +31,11 @@ type layers struct {
 	backend *pvfs.Backend
 	stripe  int64
 
-	roster *member.Roster // nil if the node works alone
-	alone  error          // why it does
-	homes  *home.Layer    // nil without a roster
+	roster        *member.Roster // nil if the node works alone
+	alone         error          // why it does
+	homes         *home.Layer    // nil without a roster
+	mirrored      *mirror.Node   // and so are these
+	detachMirrors func()
 
 	place      place
 	mountPoint string
@@ -74,6 +77,7 @@ func (n *Node) openLayers() (_ *layers, err error) {
 		return nil, fmt.Errorf("cannot export %s: %w", cfg.Root, err)
 	}
 	l.stripe = st.Stripe
+	direct := fsys
 	if cfg.Cache != nil {
 		cache := *cfg.Cache
 		cache.Stripe, cache.MaxFiles, cache.Logger = st.Stripe, cfg.Backend.MaxDescriptors/2, n.log
@@ -90,7 +94,7 @@ func (n *Node) openLayers() (_ *layers, err error) {
 	l.sharing = shield.NewSharing(fsys)
 	fsys = l.sharing
 	if l.roster != nil {
-		l.homes = n.openHomes(l, fsys)
+		l.homes = n.openHomes(l, n.openMirrors(l, fsys, direct))
 		fsys = l.homes
 	}
 	if cfg.Backend.Impersonate {
@@ -113,6 +117,7 @@ func (l *layers) drain(ctx context.Context) (err error) {
 func (l *layers) close() (err error) {
 	if l.closeRoster(); l.homes != nil {
 		l.homes.Close()
+		l.detachMirrors()
 	}
 	if l.cache != nil {
 		err = l.cache.Close()

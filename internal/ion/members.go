@@ -14,6 +14,7 @@ import (
 	"github.com/iofwd/iofwd/internal/fskind"
 	"github.com/iofwd/iofwd/internal/home"
 	"github.com/iofwd/iofwd/internal/member"
+	"github.com/iofwd/iofwd/internal/mirror"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -38,6 +39,26 @@ func (n *Node) openRoster(l *layers) {
 	if l.alone != nil {
 		n.log.Info("working alone, without the other I/O nodes", "cause", l.alone)
 	}
+}
+
+// openMirrors returns the layer that mirrors writes. The mirrors start to use l when the node announces itself.
+func (n *Node) openMirrors(l *layers, cached, direct zoidfs.FS) zoidfs.FS {
+	l.mirrored = &mirror.Node{
+		Roster: l.roster, Cached: cached, Direct: direct, Backend: l.backend,
+		Send: func(ctx context.Context, to member.Member, m *forward.Message) error { return l.homes.Send(ctx, to, m) },
+	}
+	if l.cache != nil {
+		l.mirrored.Lend = l.cache.Lend
+	}
+	l.detachMirrors = func() { n.mirrors.Detach(l.mirrored) }
+	return mirror.NewLayer(n.mirrors, l.mirrored)
+}
+
+func (n *Node) handleMessage(ctx context.Context, m *forward.Message) error {
+	if l := n.layers.Load(); l != nil && l.roster == nil {
+		return zoidfs.Errorf(unix.ENOSYS, "the I/O node works alone, and mirrors nothing")
+	}
+	return n.mirrors.Handle(ctx, m)
 }
 
 // openHomes returns the layer that serves ranks' files.
@@ -79,6 +100,7 @@ func checkHandles(root string) error {
 // announce lets the node join, once the server serves l.
 func (n *Node) announce(l *layers) {
 	if l.roster != nil {
+		n.mirrors.Attach(l.mirrored)
 		l.roster.Announce(cmp.Or(n.cfg.Advertise, reachable(n.Addr())))
 	}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/home"
+	"github.com/iofwd/iofwd/internal/mirror"
 	"github.com/iofwd/iofwd/internal/shield"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -33,8 +34,9 @@ type Status struct {
 	SharedCalls uint64             `json:"shared_calls"`
 	Static      shield.StaticStats `json:"static"`
 
-	Membership *Membership `json:"membership"` // null from a daemon that knows no others
-	Sharing    *home.Stats `json:"sharing"`    // null if the node works alone
+	Membership *Membership   `json:"membership"` // null from a daemon that knows no others
+	Sharing    *home.Stats   `json:"sharing"`    // null if the node works alone
+	Mirrors    *mirror.Stats `json:"mirrors"`    // null from a daemon that has none
 
 	// Clients has up to 64, beginning with those that have moved data most lately.
 	Clients []ClientStatus `json:"clients"`
@@ -55,7 +57,7 @@ func (n *Node) Status() Status {
 	}
 	var dirty map[*zoidfs.Lease]int64
 	l := n.layers.Load()
-	s.Membership = l.membership()
+	s.Membership, s.Mirrors = l.membership(), new(n.mirrors.Stats())
 	if l != nil {
 		s.Stripe, s.SharedCalls, s.Static = l.stripe, l.sharing.Shared(), l.top.Stats()
 		if l.homes != nil {
@@ -104,7 +106,7 @@ func (n *Node) Health(ctx context.Context) error {
 		err := unix.Statfs(n.root, new(unix.Statfs_t))
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		return nil, cmp.Or(n.outage, err)
+		return nil, cmp.Or(n.outage, err, n.mirrors.Trouble())
 	})
 	select {
 	case result := <-probe:

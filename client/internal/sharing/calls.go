@@ -120,7 +120,10 @@ func (f *File) write(ctx context.Context, g grant, req *zoidfs.IO) (zoidfs.Recei
 	c := f.claims
 	if g.Mode == claim.Idle || g.Mode == claim.Cached {
 		f.uncommitted.Store(true)
-		return c.top().Write(ctx, f.handle, req)
+		if c.cache == nil {
+			return c.Router(c.node).Write(ctx, f.handle, req)
+		}
+		return c.cache.Write(ctx, f.handle, req)
 	}
 	if c.cache == nil {
 		err := f.writeAndCommit(ctx, *req)
@@ -157,6 +160,14 @@ func (f *File) writeAndCommit(ctx context.Context, req zoidfs.IO) error {
 			return err
 		}
 	}
+}
+
+// Commit is [zoidfs.FS.Commit], except that it leaves mirrored bytes in the I/O nodes' memory.
+func (f *File) Commit(ctx context.Context, mine zoidfs.Span) error {
+	if c := f.claims; c.cache != nil {
+		return c.cache.Commit(ctx, f.handle, mine)
+	}
+	return f.claims.node.Commit(f.mirrored(ctx), f.handle, mine) // the writes in mine have gone the ordinary way
 }
 
 // Alone makes a call that changes the file on the back end, while no other node uses it.

@@ -34,6 +34,8 @@ type File struct {
 	calls    int  // that are running under the grant
 	changing bool // the grant is being given up or replaced, so no call may begin
 
+	mirroring mirroring
+
 	grant    grant
 	askedAs  uint64 // the serial of the latest ask, which answers all earlier recalls
 	known    bool   // an I/O node may have a record of the claim

@@ -10,7 +10,7 @@ import (
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
-// A router stands below the cache, and adds tickets to its calls on files that are shared or synced.
+// A router stands below the cache, and adds tickets to its calls on files that are shared, synced or mirrored.
 type router struct {
 	layer.Passthrough
 	claims *Claims
@@ -104,14 +104,21 @@ func (r router) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (rec
 		f.sending.Lock()
 		defer f.sending.Unlock()
 	}
+	ctx = f.mirrored(ctx)
 	err = f.route(ctx, func(ctx context.Context) (err error) {
 		receipt, err = r.FS.Write(ctx, h, req)
 		return err
 	})
+	if claim.TicketOf(ctx).Mode == claim.Mirrored && err == nil && !receipt.Empty() {
+		r.claims.unmirrored.Do(func() {
+			r.claims.log.Warn("the I/O node has no partner to mirror a file on, so its close waits for the back end; this is logged once")
+		})
+	}
 	return receipt, err
 }
 
 // Commit implements [zoidfs.FS].
 func (r router) Commit(ctx context.Context, h zoidfs.Handle, mine zoidfs.Span) error {
-	return r.find(h).route(ctx, func(ctx context.Context) error { return r.FS.Commit(ctx, h, mine) })
+	f := r.find(h)
+	return f.route(f.mirrored(ctx), func(ctx context.Context) error { return r.FS.Commit(ctx, h, mine) })
 }

@@ -1,10 +1,12 @@
 // Package sharing is the compute node's side of files that ranks share: it claims them at their homes, answers
-// recalls, and leads the cache's calls on a shared file to its home. docs/sharing.md has the rules.
+// recalls, and leads the cache's calls on a shared file to its home. docs/sharing.md has the rules. It also marks the calls
+// on a file that is to be mirrored.
 package sharing
 
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -40,6 +42,7 @@ type Claims struct {
 	holder  uint64
 	serial  atomic.Uint64
 	timeout time.Duration
+	log     *slog.Logger
 	started chan struct{} // closed once node and cache are set
 	node    Node
 	cache   Cache // nil for none
@@ -47,7 +50,8 @@ type Claims struct {
 	life context.Context
 	end  context.CancelFunc
 
-	ticketed atomic.Int32 // files whose calls need tickets
+	ticketed   atomic.Int32 // files whose calls need tickets
+	unmirrored sync.Once    // for the log
 
 	mu    sync.Mutex // comes after File.mu
 	files map[zoidfs.Handle]*File
@@ -55,8 +59,8 @@ type Claims struct {
 
 // New returns claims that can take notices at once, and all else after Start. A call that is told "later" for as long
 // as timeout fails.
-func New(timeout time.Duration) *Claims {
-	c := &Claims{holder: rand.Uint64() | 1, timeout: timeout, started: make(chan struct{}), files: map[zoidfs.Handle]*File{}}
+func New(timeout time.Duration, log *slog.Logger) *Claims {
+	c := &Claims{holder: rand.Uint64() | 1, timeout: timeout, log: log, started: make(chan struct{}), files: map[zoidfs.Handle]*File{}}
 	c.life, c.end = context.WithCancel(context.Background())
 	return c
 }
@@ -92,6 +96,9 @@ func (f *File) Close() {
 	defer c.mu.Unlock()
 	if f.users--; f.users == 0 {
 		delete(c.files, f.handle)
+		if f.mirroring.on { // nobody is left to change it
+			c.ticketed.Add(-1)
+		}
 	}
 }
 

@@ -27,6 +27,11 @@ type File struct {
 	denied   zoidfs.Check
 	distrust func()
 
+	// See Mirror. The first write passes them on.
+	mirrored  bool
+	group     uint64
+	mirroring sync.Once
+
 	removeRank func() // set if a rank has opened it
 
 	committing chan struct{} // holds a token during a commit
@@ -120,7 +125,7 @@ func (f *File) entrust(ctx context.Context, may zoidfs.Check, owner *uint32) {
 }
 
 func (s *Stack) newFile(h zoidfs.Handle) *File {
-	return &File{stack: s, handle: h, id: s.readers.Add(1), committing: make(chan struct{}, 1)}
+	return &File{stack: s, handle: h, id: s.readers.Add(1), mirrored: s.closeMirrored, committing: make(chan struct{}, 1)}
 }
 
 // Handle returns the file's handle.
@@ -192,6 +197,9 @@ func (f *File) WriteAt(ctx context.Context, p []byte, offset int64) error {
 func (f *File) Write(ctx context.Context, req *zoidfs.IO) error {
 	if err := f.checkLocks(ctx); err != nil {
 		return err
+	}
+	if f.mirrored {
+		f.mirroring.Do(func() { f.opened.claim.Mirror(f.group) })
 	}
 	if n := len(req.Extents); n > 0 {
 		f.opened.history.extend(req.Extents[n-1].End())
@@ -269,14 +277,21 @@ func (f *File) isStored() bool {
 	return !f.changed && len(f.committing) == 0
 }
 
-// Sync commits the file, and returns the first failure since the last Sync.
-func (f *File) Sync(ctx context.Context) error { return cmp.Or(f.checkLocks(ctx), f.commit(ctx, true)) }
+// Sync commits the file to the back end, and returns the first failure since the last Sync.
+func (f *File) Sync(ctx context.Context) error {
+	return cmp.Or(f.checkLocks(ctx), f.commit(ctx, true, true))
+}
+
+// SyncForClose is Sync, except that it is content with two I/O nodes if f is mirrored.
+func (f *File) SyncForClose(ctx context.Context) error {
+	return cmp.Or(f.checkLocks(ctx), f.commit(ctx, true, !f.mirrored))
+}
 
 // secure commits if anything was changed through f, and leaves a failure for
 // Sync or a later Flush to find as well.
-func (f *File) secure(ctx context.Context) error { return f.commit(ctx, false) }
+func (f *File) secure(ctx context.Context) error { return f.commit(ctx, false, !f.mirrored) }
 
-func (f *File) commit(ctx context.Context, asked bool) error {
+func (f *File) commit(ctx context.Context, asked, mustStore bool) error {
 	select {
 	case f.committing <- struct{}{}:
 		defer func() { <-f.committing }()
@@ -290,7 +305,10 @@ func (f *File) commit(ctx context.Context, asked bool) error {
 		f.mu.Unlock()
 		var err error
 		if mustSync || !f.isStable(ctx, span) {
-			err = f.stack.fs.Commit(ctx, f.handle, span)
+			err = f.opened.claim.Commit(ctx, span)
+		}
+		if err == nil {
+			err = f.afterCommit(ctx, mustStore)
 		}
 		f.mu.Lock()
 		if err != nil && ctx.Err() != nil { // nothing is settled
@@ -318,7 +336,8 @@ func (f *File) isStable(ctx context.Context, writes zoidfs.Span) bool {
 }
 
 // Flush is what closing a descriptor does: it commits, unless the stack closes
-// behind. It may be called many times, and keeps returning a failure, since
+// behind. If f is mirrored, that waits for two I/O nodes and not for the back end.
+// It may be called many times, and keeps returning a failure, since
 // the first to close may be a child process that does not look.
 func (f *File) Flush(ctx context.Context) error {
 	defer func() { f.flushed.Store(new(time.Now())) }()

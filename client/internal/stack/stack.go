@@ -41,9 +41,10 @@ const parallelCommits = forward.DefaultWorkers / 4
 // Options configure a Stack.
 type Options struct {
 	forward.ClientOptions
-	Cache       int64            // bytes, or 0 for none
-	CacheConfig *ioncache.Config // if set, in place of the defaults for that size
-	CloseBehind bool
+	Cache         int64            // bytes, or 0 for none
+	CacheConfig   *ioncache.Config // if set, in place of the defaults for that size
+	CloseBehind   bool
+	CloseMirrored bool // see File.Mirror
 }
 
 // A Stack is one client of the I/O nodes. It has no exported field, so that
@@ -57,10 +58,11 @@ type Stack struct {
 	key      []byte
 	forAll   bool
 
-	closeBehind bool
-	behindSlots chan struct{}
-	readers     atomic.Uint64
-	changes     atomic.Uint64 // numbers the changes that other nodes are seen to make
+	closeBehind   bool
+	closeMirrored bool
+	behindSlots   chan struct{}
+	readers       atomic.Uint64
+	changes       atomic.Uint64 // numbers the changes that other nodes are seen to make
 
 	mu            sync.Mutex
 	opened        map[zoidfs.Handle]*opened
@@ -68,7 +70,9 @@ type Stack struct {
 	behind        map[chan struct{}]struct{} // one for each commit, closed at its end
 	behindErr     error                      // the first since the latest Drain
 	behindErrs    int
-	lastBehindErr error // stays, for Close
+	lastBehindErr error                    // stays, for Close
+	unstored      map[zoidfs.Handle]uint64 // mirrored since the latest Drain, and the number of each one's latest commit
+	commits       uint64
 }
 
 // Dial connects to an I/O node.
@@ -78,11 +82,11 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 	}
 	s := &Stack{
 		log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), key: opts.Key, forAll: os.Geteuid() == 0 && !forward.IsUserKey(opts.Key),
-		closeBehind: opts.CloseBehind,
+		closeBehind: opts.CloseBehind, closeMirrored: opts.CloseMirrored, unstored: map[zoidfs.Handle]uint64{},
 		behindSlots: make(chan struct{}, maxBehind),
 		opened:      map[zoidfs.Handle]*opened{}, behind: map[chan struct{}]struct{}{},
 	}
-	s.claims = sharing.New(cmp.Or(opts.Timeout, forward.DefaultTimeout))
+	s.claims = sharing.New(cmp.Or(opts.Timeout, forward.DefaultTimeout), s.log)
 	opts.OnNotice = s.claims.Notice
 	var err error
 	if s.recovery, err = recovery.Dial(ctx, opts.ClientOptions); err != nil {
@@ -176,9 +180,9 @@ func (s *Stack) CacheStats() ioncache.Stats {
 	return s.cache.Stats()
 }
 
-// Drain commits everything that has been written, to open files too. It returns,
+// CommitAll commits everything that has been written, to open files too, as a close would. It returns,
 // once, the errors of files that were closed behind.
-func (s *Stack) Drain(ctx context.Context) error {
+func (s *Stack) CommitAll(ctx context.Context) error {
 	files := s.openFiles()
 	s.mu.Lock()
 	var commits []chan struct{}
@@ -215,10 +219,10 @@ func (s *Stack) Drain(ctx context.Context) error {
 	return cmp.Or(behind, first)
 }
 
-// Close drains, removes the files that were unlinked while open, and disconnects.
+// Close commits everything, removes the files that were unlinked while open, and disconnects.
 // It fails if a file that was closed behind ever has.
 func (s *Stack) Close(ctx context.Context) error {
-	err := s.Drain(ctx)
+	err := s.CommitAll(ctx)
 	s.removeAllHidden(ctx)
 	s.mu.Lock()
 	err = cmp.Or(err, s.lastBehindErr)
