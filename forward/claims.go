@@ -24,6 +24,7 @@ func claimCall() definition {
 				c.text(&r.claim.Path)
 				list(c, &r.claim.Locks, claim.MaxLocks, "locks", (*codec).lock)
 				c.flag(&r.claim.Test)
+				c.signed(&r.claim.Since)
 			})
 		},
 		results: func(c *codec, r *reply) {

@@ -72,6 +72,9 @@ func (b *Backend) Path(h zoidfs.Handle) (path string, known bool) {
 	return path, strings.HasPrefix(path, "/")
 }
 
+// FollowsOpenFiles reports whether a descriptor still stands for its file when another node has moved that.
+func (b *Backend) FollowsOpenFiles() bool { return !b.kind.ByPath }
+
 // Locate looks a path up, and follows no symbolic link. That makes the file's handle usable.
 func (b *Backend) Locate(ctx context.Context, path string) (h zoidfs.Handle, err error) {
 	for name := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' }) {

@@ -51,7 +51,8 @@ const (
 	Locate               // the home is to look for the file at Path
 	SetLocks             // the member in Holder wants to have exactly Locks on the file
 
-	// AwaitStored comes from a compute node, and waits until the back end has all that was mirrored of the file.
+	// AwaitStored comes from a compute node, and waits until the back end has all that was mirrored of the file. It fails
+	// with ENODATA if some of that may have been dropped.
 	AwaitStored
 )
 
@@ -85,6 +86,8 @@ type Request struct {
 	Want   Want
 	Extent zoidfs.Extent
 	Path   string // where the relaying node has seen the file
+
+	Since int64 // of the first mirrored write that an AwaitStored answers for, in Unix nanoseconds by the node's clock
 
 	Locks []zoidfs.Lock
 	Test  bool // the home reports a lock that is in the way, and changes nothing

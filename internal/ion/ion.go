@@ -110,7 +110,7 @@ func Start(cfg Config) (_ *Node, err error) {
 	if err := n.mounts.open(); err != nil {
 		return nil, err
 	}
-	n.mirrors = mirror.New(mirror.Config{Cache: cfg.cacheSize(), Files: cfg.Backend.MaxDescriptors / 4, Lease: cfg.Server.Lease, Logger: n.log})
+	n.mirrors = mirror.New(n.mirrorConfig())
 	l, err := n.openLayers()
 	if err == nil {
 		n.layers.Store(l)
@@ -147,11 +147,12 @@ func (cfg *Config) shareDescriptors() error {
 	return nil
 }
 
-func (cfg *Config) cacheSize() int64 {
-	if cfg.Cache == nil {
-		return 0
+func (n *Node) mirrorConfig() mirror.Config {
+	cfg := mirror.Config{Files: n.cfg.Backend.MaxDescriptors / 4, Lease: n.cfg.Server.Lease, Logger: n.log}
+	if cache := n.cfg.Cache; cache != nil {
+		cfg.Cache, cfg.Block = cache.Block*int64(cache.Marks.Capacity), cache.Block
 	}
-	return cfg.Cache.Block * int64(cfg.Cache.Marks.Capacity)
+	return cfg
 }
 
 // Addr returns the address at which clients can dial the node.

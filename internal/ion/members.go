@@ -47,8 +47,8 @@ func (n *Node) openMirrors(l *layers, cached, direct zoidfs.FS) zoidfs.FS {
 		Roster: l.roster, Cached: cached, Direct: direct, Backend: l.backend,
 		Send: func(ctx context.Context, to member.Member, m *forward.Message) error { return l.homes.Send(ctx, to, m) },
 	}
-	if l.cache != nil {
-		l.mirrored.Lend = l.cache.Lend
+	if l.cache != nil && l.backend.FollowsOpenFiles() { // or else a file that is moved would pass for removed
+		l.mirrored.Lend, l.mirrored.Settle = l.cache.Lend, l.cache.Settle
 	}
 	l.detachMirrors = func() { n.mirrors.Detach(l.mirrored) }
 	return mirror.NewLayer(n.mirrors, l.mirrored)

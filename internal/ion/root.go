@@ -135,6 +135,9 @@ func (n *Node) supervise() {
 
 // discard closes lost layers. If the old file system hangs, it leaves them behind after a lease.
 func (n *Node) discard(l *layers) {
+	if l.detachMirrors != nil { // now, since the rest may hang
+		l.detachMirrors()
+	}
 	closed := make(chan struct{})
 	go func() {
 		defer close(closed)

@@ -35,6 +35,12 @@ func (s *Store) onGiveUpPath(ctx context.Context, m *forward.Message) error {
 	for i := 0; i < len(entries) && err == nil; i++ {
 		var st status
 		if st, err = s.statusOf(ctx, entries[i], anyFailures); err == nil && st.stored < st.last {
+			if !found {
+				// A full back end may have no room for the mark, and must still be able to shed the bytes.
+				if err := s.recordLoss(n, entries[i].file); err != nil {
+					s.cfg.Logger.Warn("the file's writers will not hear that it was given up", "path", path, "cause", err)
+				}
+			}
 			found = true
 			if _, err = s.toWriter(ctx, entries[i], &forward.Message{Verb: verbGiveUp, Args: entries[i].args()}); err == nil {
 				err = s.awaitDropped(ctx, entries[i])

@@ -47,7 +47,10 @@ func (l *Layer) Claim(ctx context.Context, h zoidfs.Handle, req claim.Request) (
 	if req.Verb != claim.AwaitStored {
 		return claim.Answer{}, syscall.ENOSYS
 	}
-	return claim.Answer{}, l.await(ctx, h)
+	if err := l.await(ctx, h); err != nil {
+		return claim.Answer{}, err
+	}
+	return claim.Answer{}, l.store.checkLosses(h, req.Since)
 }
 
 // Write implements [zoidfs.FS]. The receipt of a write that has been mirrored has an empty span.
@@ -74,6 +77,7 @@ func (l *Layer) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 	if err := s.awaitFile(ctx, h, req.NoWait, func(e entry) bool { return s.isFellows(e, ticket.Group) }); err != nil {
 		return zoidfs.Receipt{}, err
 	}
+	defer s.noteOrdinary(h)
 	return l.FS.Write(ctx, h, req)
 }
 
@@ -135,7 +139,7 @@ func (l *Layer) Evict(ctx context.Context, h zoidfs.Handle, e zoidfs.Extent) err
 
 // GetAttr implements [zoidfs.FS]. An open waits until the file is stored, so it can be read even if it is then removed.
 func (l *Layer) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check) (zoidfs.Attr, error) {
-	if h == zoidfs.Root() {
+	if h == zoidfs.Root() || check&zoidfs.Revalidate == 0 && l.store.isShutOut() {
 		return l.FS.GetAttr(ctx, h, check)
 	}
 	if check&zoidfs.Revalidate != 0 {
@@ -152,10 +156,10 @@ func (l *Layer) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Check
 
 // correct makes attributes from a call that began at asked show the file's logs. One may have ended since.
 func (l *Layer) correct(ctx context.Context, attr *zoidfs.Attr, asked time.Time) error {
-	if !attr.IsRegular() {
+	s, h := l.store, attr.Handle
+	if !attr.IsRegular() || s.isShutOut() {
 		return nil
 	}
-	s, h := l.store, attr.Handle
 	entries, err := s.entriesOf(ctx, h, false)
 	if err != nil || len(entries) == 0 && s.closedAt[h[len(h)-1]].Load() < int64(asked.Sub(s.born)) {
 		return err

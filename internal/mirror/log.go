@@ -64,6 +64,9 @@ type log struct {
 	usable    bool          // all members know of it
 	writers   int           // calls that may add records
 
+	// These count the file's ordinary writes here, and how many of them are known to be on the back end.
+	ordinary, settled int64
+
 	kick     chan struct{} // nil until it has a storer, which then alone frees its records
 	failure  error         // of the latest try, if that has failed
 	failures int64
@@ -147,6 +150,8 @@ func (lg *log) wake() {
 	default:
 	}
 }
+
+func (lg *log) isUnpinned() bool { return lg.unpin == nil }
 
 func (lg *log) letGo() {
 	if lg.unpin != nil {

@@ -35,6 +35,7 @@ const (
 // Config describes a Store.
 type Config struct {
 	Cache  int64 // bytes in the node's cache
+	Block  int64 // and in each of its blocks
 	Files  int   // how many files it may keep open for itself, and as many for others
 	Lease  time.Duration
 	Logger *slog.Logger
@@ -47,8 +48,9 @@ type Node struct {
 	Direct  zoidfs.FS // what lies below the cache
 	Backend Backend
 
-	// Lend is [ioncache.Cache.Lend], or nil for a node without a cache.
-	Lend func() (block []byte, giveBack func())
+	// Lend and Settle are those of [ioncache.Cache]. They are nil for a node that takes no records.
+	Lend   func() (block []byte, giveBack func())
+	Settle func(context.Context, zoidfs.Handle) error
 	// Send passes a message to the Handler of another member. If it cannot, it fails as [claim.Later] does.
 	Send func(context.Context, member.Member, *forward.Message) error
 }
@@ -78,6 +80,8 @@ type Store struct {
 	entryCount atomic.Int64
 	closedAt   [256]atomic.Int64 // when a log last ended, since born, by the last byte of its file's handle
 
+	placelessFrom atomic.Int64 // since born; 0 while the node is known to be a member
+
 	opening  sync.Mutex    // held while a stream is begun
 	learning chan struct{} // holds a token while the logs of others are learned
 	reading  sync.Mutex    // held while the marks are read; it guards readAt
@@ -89,7 +93,9 @@ type Store struct {
 	shunned     map[member.ID]time.Time // when each member last failed to take a log
 	marks       map[streamID]*knownMark
 	entries     map[zoidfs.Handle]map[logID]entry
-	withdrawn   []entry           // ended here, and not yet told
+	withdrawn   []entry // ended here, and not yet told
+	attachedAt  time.Time
+	losses      []loss
 	unheardAt   time.Time         // when a member last failed to answer an announcement
 	failing     map[*log]struct{} // whose latest try has failed
 	forOwn      share
@@ -106,7 +112,10 @@ func New(cfg Config) *Store {
 		streams: map[streamID]*stream{}, shunned: map[member.ID]time.Time{}, marks: map[streamID]*knownMark{},
 		entries: map[zoidfs.Handle]map[logID]entry{}, failing: map[*log]struct{}{},
 	}
-	s.forOwn.limit, s.forOthers.limit = cfg.Cache*3/8, cfg.Cache*3/8
+	if cfg.Block > 0 {
+		s.forOwn.limit = cfg.Cache * 3 / 8 / cfg.Block * cfg.Block
+		s.forOthers.limit = s.forOwn.limit
+	}
 	s.life, s.stop = context.WithCancel(context.Background())
 	s.running.Go(s.patrol)
 	s.running.Go(s.withdraw)
@@ -114,9 +123,14 @@ func New(cfg Config) *Store {
 }
 
 // Attach gives the store a back end and members.
-func (s *Store) Attach(n *Node) { s.node.Store(n) }
+func (s *Store) Attach(n *Node) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.attachedAt = time.Now()
+	s.node.Store(n)
+}
 
-// Detach comes before the back end is closed. The bytes stay, and their files are found again by name.
+// Detach comes before the back end is closed, and before another is attached. The bytes stay, and their files are found again by name.
 func (s *Store) Detach(n *Node) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -91,7 +91,7 @@ func (s *site) awaitEmpty() {
 				return false
 			}
 		}
-		return len(testbed.Must(filepath.Glob(filepath.Join(s.Root, ".iofwd/*/mark-*")))) == 0
+		return len(testbed.Must(filepath.Glob(filepath.Join(s.Root, ".iofwd/*/mark-mirror-*")))) == 0
 	})
 }
 
@@ -208,9 +208,8 @@ func TestRefusedBytesAreKeptUntilTheyAreStoredRemovedOrGivenUp(t *testing.T) {
 		return do()
 	})
 	c, data := s.dial(0, client.WithCloseMirrored()), testbed.Noise(1, 100_000)
-	for _, name := range []string{"kept", "removed", "abandoned"} {
-		testbed.OK(t, s.write(c, name, data))
-	}
+	unlucky := s.dial(0, client.WithCloseMirrored())
+	testbed.OK(t, errors.Join(s.write(c, "kept", data), s.write(c, "removed", data), s.write(unlucky, "abandoned", data)))
 	close(refuse)
 	testbed.Eventually(t, "all three are refused", func() bool { return s.stats(0).RefusedFiles == 3 })
 	if err := s.write(c, "new", data); !errors.Is(err, syscall.ENOSPC) {
@@ -221,6 +220,9 @@ func TestRefusedBytesAreKeptUntilTheyAreStoredRemovedOrGivenUp(t *testing.T) {
 	testbed.OK(t, errors.Join(s.dial(1).Remove(ctx, "removed"), mirror.GiveUp(ctx, admin, "/abandoned")))
 	if err := mirror.GiveUp(ctx, admin, "new"); !errors.Is(err, syscall.ENODATA) {
 		t.Errorf("giving up a file that is not mirrored: %v", err)
+	}
+	if first, second := unlucky.Drain(ctx), unlucky.Drain(ctx); !errors.Is(first, syscall.EIO) || !strings.Contains(first.Error(), "given up") || second != nil {
+		t.Errorf("the drains of the file's writer gave %v, and then %v", first, second)
 	}
 	testbed.Eventually(t, "one file is left", func() bool { return s.stats(0).Files == 1 })
 	for what, err := range map[string]error{
@@ -313,16 +315,33 @@ func TestBytesOutlastTheLossOfTheBackEndUnderBothNodes(t *testing.T) {
 	s.awaitEmpty()
 }
 
-func TestTheLossOfBothNodesIsLoggedAndHoldsNobodyUpForEver(t *testing.T) {
+func TestAMarkThatItsPartnerNeverHeardOfIsRemoved(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, 2)
+	dir := filepath.Dir(testbed.Must(filepath.Glob(filepath.Join(s.Root, ".iofwd/*/member-*")))[0])
+	owner, partner := s.Nodes[0].Status().Membership.Self, s.Nodes[1].Status().Membership.Self
+	testbed.OK(t, os.Symlink("mark", dir+"/mark-mirror-1-0000000000000001-"+owner+"-"+partner))
+	s.Nodes[0].Restart()
+	s.awaitEmpty()
+	if strings.Contains(s.log.String(), "are lost") {
+		t.Error("it has passed for a loss")
+	}
+}
+
+func TestTheLossOfBothNodesIsToldAndHoldsNobodyUpForEver(t *testing.T) {
 	testbed.Lengthy(t)
 	t.Parallel()
 	s := &site{t: t, tap: new(testbed.Tap), log: new(testbed.Log)}
 	s.Cluster = testbed.StartCluster(t, 2, ion.Config{Wrap: s.tap.Wrap, Server: forward.ServerOptions{Lease: time.Second, Logger: s.logger()}})
 	resume := s.tap.Hold("Write")
-	s.checkpoint("f")
+	c := s.dial(0, client.WithCloseMirrored())
+	testbed.OK(t, s.write(c, "f", []byte("lost")))
 	s.Nodes[0].Kill()
 	s.Nodes[1].Restart()
 	resume()
+	if err := c.Drain(t.Context()); !errors.Is(err, syscall.EIO) {
+		t.Errorf("the writer's drain gave %v", err)
+	}
 	testbed.Must(s.dial(1).Stat(t.Context(), "f"))
 	testbed.Eventually(t, "the log tells of the loss", func() bool { return strings.Contains(s.log.String(), "are lost") })
 }

@@ -1,9 +1,9 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"maps"
 	"math/rand/v2"
@@ -84,7 +84,7 @@ func (s *Store) ownStream(ctx context.Context) (*stream, error) {
 	st = newStream(m, owning, state.Place)
 	// A node that joins reads the marks. So it sees this one, or this node sees it among the members.
 	if err = n.Roster.MakeMark(m.name()); err == nil {
-		err = n.Roster.Look(ctx)
+		err = cmp.Or(n.Roster.Look(ctx), await.Sleep(ctx, markDelay))
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -127,12 +127,14 @@ func (s *Store) hasMarks() bool {
 
 // patrol looks after the streams and the marks.
 func (s *Store) patrol() {
-	checkedAt := time.Now()
+	checkedAt, epoch := time.Now(), uint64(0)
 	for await.Sleep(s.life, min(s.cfg.Lease/20, 100*time.Millisecond)) == nil {
 		n, state, err := s.member()
 		if err != nil {
+			s.placelessFrom.CompareAndSwap(0, int64(time.Since(s.born)))
 			continue
 		}
+		s.placelessFrom.Store(0)
 		s.mu.Lock()
 		streams, hasMarks := slices.Collect(maps.Values(s.streams)), len(s.marks) > 0
 		s.mu.Unlock()
@@ -141,9 +143,11 @@ func (s *Store) patrol() {
 			s.review(n, state, st, checking)
 		}
 		if checking {
-			if checkedAt = time.Now(); hasMarks && s.readMarks(n) == nil {
-				s.condemnMarks(n, state)
-			}
+			checkedAt = time.Now()
+		}
+		if (checking && hasMarks || state.View.Epoch != epoch) && s.readMarks(n) == nil {
+			epoch = state.View.Epoch
+			s.reviewMarks(n, state)
 		}
 	}
 }
@@ -159,6 +163,9 @@ func (s *Store) review(n *Node, state member.State, st *stream, checking bool) {
 	role, names := st.role, slices.Clone(st.names)
 	idle := role != copying && len(st.logs) == 0 && (!st.takesRecords() || s.retiring.Load() || time.Since(st.idleFrom) > s.cfg.Lease/2)
 	mustTake := role != sole && (!otherIsMember || st.broken || len(names) > 1) || role != copying && st.storesUnder() == nil
+	if role == copying && time.Since(s.attachedAt) < 3*s.cfg.Lease && slices.ContainsFunc(slices.Collect(maps.Values(st.logs)), (*log).isUnpinned) {
+		mustTake = false // after the loss of the back end the owner goes first, since it has seen its files being moved
+	}
 	st.accepts = st.accepts && !idle && !mustTake
 	s.mu.Unlock()
 	switch {
@@ -224,126 +231,19 @@ func (s *Store) take(n *Node, state member.State, st *stream) {
 
 // drop forgets a stream.
 func (s *Store) drop(st *stream) {
+	var paths []string
 	s.mu.Lock()
-	defer s.mu.Unlock()
 	st.place = nil
 	delete(s.streams, st.id)
 	for _, lg := range st.logs {
+		if len(lg.records) > 0 {
+			paths = append(paths, lg.path)
+		}
 		s.end(lg)
 	}
-}
-
-// A mark says who may store a stream. Its name in the state directory is all that it holds.
-type mark struct {
-	stream  streamID
-	writer  member.ID
-	partner member.ID // 0 if the writer has it alone
-}
-
-const markFormat = "mirror-1-%016x-%016x-%016x" // the 1 is the version
-
-func (m mark) name() string {
-	return fmt.Sprintf(markFormat, uint64(m.stream), uint64(m.writer), uint64(m.partner))
-}
-
-func parseMark(name string) (m mark, ok bool) {
-	_, err := fmt.Sscanf(name, markFormat, (*uint64)(&m.stream), (*uint64)(&m.writer), (*uint64)(&m.partner))
-	return m, err == nil
-}
-
-// A knownMark is a mark as this node has last seen it, or heard of it.
-type knownMark struct {
-	mark
-	seenAt     time.Time
-	orphanedAt time.Time // since when it has named no member
-}
-
-// noteMark needs s.mu.
-func (s *Store) noteMark(m mark) {
-	known := s.marks[m.stream]
-	if known == nil || known.mark != m {
-		known = &knownMark{mark: m}
-		s.marks[m.stream] = known
-	}
-	known.seenAt = time.Now()
-}
-
-// readMarks learns the marks as they are at some moment after the call. It forgets the logs of those that are gone.
-func (s *Store) readMarks(n *Node) error {
-	asked := time.Now()
-	s.reading.Lock()
-	defer s.reading.Unlock()
-	if s.readAt.After(asked) {
-		return nil
-	}
-	began := time.Now()
-	var names []string
-	for range 2 { // one listing can miss a name that is being changed
-		some, err := n.Roster.Marks()
-		if err != nil {
-			return err
-		}
-		names = append(names, some...)
-	}
-	s.readAt = began
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, name := range names {
-		if m, ok := parseMark(name); ok {
-			s.noteMark(m)
-		}
-	}
-	for id, known := range s.marks {
-		if known.seenAt.Before(began) && s.streams[id] == nil {
-			s.forgetMark(id)
-		}
-	}
-	return nil
-}
-
-func (s *Store) forgetMark(id streamID) {
-	delete(s.marks, id)
-	for _, entries := range s.entries {
-		for _, e := range entries {
-			if e.stream == id {
-				s.dropEntry(e)
-			}
-		}
-	}
-}
-
-// orphanPatience is how many leases a mark may name no member. After that its bytes are taken for lost.
-const orphanPatience = 12
-
-// condemnMarks removes the marks whose nodes have not come back. If one does later, it stores nothing.
-func (s *Store) condemnMarks(n *Node, state member.State) {
-	var lost []mark
-	s.mu.Lock()
-	for _, known := range s.marks {
-		_, hasWriter := state.View.Find(known.writer)
-		_, hasPartner := state.View.Find(known.partner)
-		switch {
-		case hasWriter || hasPartner || s.streams[known.stream] != nil:
-			known.orphanedAt = time.Time{}
-		case known.orphanedAt.IsZero():
-			known.orphanedAt = time.Now()
-		case time.Since(known.orphanedAt) > orphanPatience*s.cfg.Lease:
-			lost = append(lost, known.mark)
-		}
-	}
 	s.mu.Unlock()
-	for _, m := range lost {
-		if n.Roster.RemoveMark(m.name()) == nil {
-			s.cfg.Logger.Error("mirrored bytes that were not yet stored are lost, since both of their I/O nodes are", "files", s.pathsIn(n, m.stream))
-		}
+	if len(paths) > 0 {
+		s.cfg.Logger.Warn("dropped mirrored bytes, since their mark is no longer this node's; the other node stores them, "+
+			"unless the state directory was removed", "files", len(paths), "first", paths[0])
 	}
-}
-
-// pathsIn names the files of a stream, as far as this node knows them.
-func (s *Store) pathsIn(n *Node, id streamID) (paths []string) {
-	for _, e := range s.entriesWhere(func(e entry) bool { return e.stream == id }) {
-		path, _ := n.Backend.Path(e.file)
-		paths = append(paths, path)
-	}
-	return paths
 }

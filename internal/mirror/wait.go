@@ -86,19 +86,29 @@ func persist(ctx context.Context, call func() error) error {
 // learn finds the logs that were announced while this node was no member. One that is none now can go on only for
 // as long as there are no marks.
 func (s *Store) learn(ctx context.Context) error {
+	n := s.node.Load()
+	if n == nil {
+		return claim.Later("the I/O node has lost its back end")
+	}
+	state := n.Roster.State()
+	if !state.IsMember() {
+		if err := s.readMarksSince(n, time.Now().Add(-markDelay)); err != nil {
+			return err
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if len(s.marks) > 0 {
+			return claim.Later("the I/O node has no place among the members, and some have mirrored bytes")
+		}
+		return nil
+	}
 	select {
 	case s.learning <- struct{}{}:
 		defer func() { <-s.learning }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	n := s.node.Load()
-	if n == nil {
-		return claim.Later("the I/O node has lost its back end")
-	}
-	state := n.Roster.State()
-	isMember := state.IsMember()
-	if isMember && s.learned.Load() == state.Place {
+	if s.learned.Load() == state.Place {
 		return nil
 	}
 	if err := s.readMarks(n); err != nil {
@@ -118,10 +128,15 @@ func (s *Store) learn(ctx context.Context) error {
 			return claim.Later("another I/O node may have mirrored bytes: %v", err)
 		}
 	}
-	if isMember {
-		s.learned.Store(state.Place)
-	}
+	s.learned.Store(state.Place)
 	return nil
+}
+
+// isShutOut reports whether the node has had no place for long, as when it was started on a full back end. It then
+// shows names and attributes as the back end has them, or nobody could remove a file through it.
+func (s *Store) isShutOut() bool {
+	from := s.placelessFrom.Load()
+	return from != 0 && time.Since(s.born)-time.Duration(from) > 3*s.cfg.Lease
 }
 
 // A status is how a log stands.

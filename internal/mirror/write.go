@@ -1,6 +1,7 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -35,6 +36,9 @@ func (s *Store) mirror(ctx context.Context, h zoidfs.Handle, group uint64, req *
 	if err := s.awaitFile(ctx, h, false, func(e entry) bool { return e.id == lg.id || s.isFellows(e, group) }); err != nil {
 		return err
 	}
+	if err := s.settleOrdinary(ctx, lg); err != nil {
+		return err
+	}
 	at := time.Now().Round(0)
 	if !req.Time.IsZero() && req.Time.Before(at) {
 		at = req.Time
@@ -57,6 +61,42 @@ func (s *Store) mirror(ctx context.Context, h zoidfs.Handle, group uint64, req *
 		return failure
 	}
 	return err
+}
+
+// settleOrdinary stores the file's ordinary writes. They are cached under their sessions' leases, so they could land
+// after the partner has taken a newer record over.
+func (s *Store) settleOrdinary(ctx context.Context, lg *log) error {
+	s.mu.Lock()
+	ordinary, settled := lg.ordinary, lg.settled
+	s.mu.Unlock()
+	n := s.node.Load()
+	switch {
+	case ordinary == settled:
+		return nil
+	case n == nil || n.Settle == nil:
+		return errUnmirrored
+	}
+	if err := n.Settle(ctx, lg.file); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	lg.settled = max(lg.settled, ordinary)
+	return nil
+}
+
+// noteOrdinary follows a write that has gone the ordinary way.
+func (s *Store) noteOrdinary(h zoidfs.Handle) {
+	if s.entryCount.Load() == 0 {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, e := range s.entries[h] {
+		if st := s.streams[e.stream]; st != nil && st.logs[e.id] != nil {
+			st.logs[e.id].ordinary++
+		}
+	}
 }
 
 // isFellows reports whether a log is that of other members of a collective open, on another node.
@@ -100,7 +140,7 @@ func (s *Store) enterLog(ctx context.Context, h zoidfs.Handle, group uint64) (*l
 	lg, isNew := s.findLog(st, h, group, zoidfs.UserOf(ctx)), false
 	if lg == nil && st.takesRecords() && s.forOwn.files < s.cfg.Files && s.firstFailure() == nil && time.Since(s.unheardAt) > s.cfg.Lease/2 {
 		e := entry{id: logID(rand.Uint64()), stream: st.id, file: h, group: group}
-		lg, isNew = &log{entry: e, in: st, share: &s.forOwn, user: zoidfs.UserOf(ctx), path: path, announced: make(chan struct{})}, true
+		lg, isNew = &log{entry: e, in: st, share: &s.forOwn, user: zoidfs.UserOf(ctx), path: path, ordinary: 1, announced: make(chan struct{})}, true
 		s.addLog(lg)
 		s.startStorer(lg)
 	}
@@ -201,9 +241,9 @@ func (s *Store) enterRecord(ctx context.Context, lg *log, extents []zoidfs.Exten
 	r.fill(data)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if lg.ended {
+	if lg.ended || ctx.Err() != nil { // a client whose session has ended may have written newer bytes elsewhere
 		lg.share.free(r.space)
-		return nil, errUnmirrored
+		return nil, cmp.Or(ctx.Err(), errUnmirrored)
 	}
 	r.number = lg.last + 1
 	lg.add(r)

@@ -3,7 +3,9 @@ package sharing
 import (
 	"context"
 	"errors"
+	"fmt"
 	"syscall"
+	"time"
 
 	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/zoidfs"
@@ -49,11 +51,18 @@ func (f *File) mirrored(ctx context.Context) context.Context {
 	return ctx
 }
 
-// AwaitStored returns when the back end has all that has been mirrored of a file, which need not be open.
-func (c *Claims) AwaitStored(ctx context.Context, h zoidfs.Handle) error {
-	_, err := c.node.Claim(ctx, h, claim.Request{Verb: claim.AwaitStored})
-	if errors.Is(err, syscall.ENOSYS) { // the node mirrors nothing
+// AwaitStored returns when the back end has all that has been mirrored of a file, which need not be open. It fails with
+// ErrDropped if bytes may have been dropped since a time by the node's clock.
+func (c *Claims) AwaitStored(ctx context.Context, h zoidfs.Handle, since time.Time) error {
+	switch _, err := c.node.Claim(ctx, h, claim.Request{Verb: claim.AwaitStored, Since: since.UnixNano()}); {
+	case errors.Is(err, syscall.ENOSYS): // the node mirrors nothing
 		return nil
+	case errors.Is(err, syscall.ENODATA):
+		return fmt.Errorf("%w: %s", ErrDropped, err.Error())
+	default:
+		return err
 	}
-	return err
 }
+
+// ErrDropped says that mirrored bytes will never reach the back end. It matches EIO.
+var ErrDropped = zoidfs.Errorf(syscall.EIO, "bytes that were written may be lost")

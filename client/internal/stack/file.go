@@ -199,7 +199,10 @@ func (f *File) Write(ctx context.Context, req *zoidfs.IO) error {
 		return err
 	}
 	if f.mirrored {
-		f.mirroring.Do(func() { f.opened.claim.Mirror(f.group) })
+		f.mirroring.Do(func() {
+			f.opened.claim.Mirror(f.group)
+			f.noteUnstored()
+		})
 	}
 	if n := len(req.Extents); n > 0 {
 		f.opened.history.extend(req.Extents[n-1].End())

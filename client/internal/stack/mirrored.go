@@ -3,11 +3,14 @@ package stack
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/iofwd/iofwd/client/internal/sharing"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -20,6 +23,26 @@ func (f *File) Mirror(group uint64) {
 	f.mirrored, f.group = true, group
 }
 
+// An unstored file may have mirrored bytes that the back end lacks.
+type unstored struct {
+	since  time.Time // by the I/O node's clock; no such write is older
+	change uint64    // the number of the latest, or of the commit that sent it
+}
+
+// noteUnstored comes before f's first write, and after each commit that does not wait for the back end. It returns a
+// file to wait for if too many are noted.
+func (f *File) noteUnstored() (other zoidfs.Handle, tooMany bool) {
+	s, now := f.stack, f.stack.recovery.Now()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.commits++
+	s.unstored[f.handle] = unstored{cmp.Or(s.unstored[f.handle].since, now), s.commits}
+	for other = range s.unstored {
+		break
+	}
+	return other, len(s.unstored) > maxUnstored
+}
+
 // afterCommit follows a commit of f, which may have left bytes in the I/O nodes' memory. With mustStore it waits until
 // the back end has them. Otherwise the next drain will.
 func (f *File) afterCommit(ctx context.Context, mustStore bool) error {
@@ -27,37 +50,35 @@ func (f *File) afterCommit(ctx context.Context, mustStore bool) error {
 	switch {
 	case !f.opened.claim.IsMirrored():
 		return nil
-	case mustStore:
-		return s.recovery.Commit(ctx, f.handle, zoidfs.Span{})
+	case mustStore: // the commit is for a change of size that no log has followed
+		return cmp.Or(s.awaitStored(ctx, f.handle), s.recovery.Commit(ctx, f.handle, zoidfs.Span{}))
 	}
-	s.mu.Lock()
-	s.commits++
-	s.unstored[f.handle] = s.commits
-	var other zoidfs.Handle
-	for other = range s.unstored {
-		break
-	}
-	full := len(s.unstored) > maxUnstored
-	s.mu.Unlock()
-	if full {
-		_ = s.awaitStored(ctx, other) // the file stays for a drain to report
+	if other, tooMany := f.noteUnstored(); tooMany {
+		if err := s.awaitStored(ctx, other); errors.Is(err, sharing.ErrDropped) { // any other is left for a drain
+			s.log.Error("a closed file could not be stored", "cause", err)
+		}
 	}
 	return nil
 }
 
+// awaitStored reports dropped bytes once. Its errors name the file.
 func (s *Stack) awaitStored(ctx context.Context, h zoidfs.Handle) error {
 	s.mu.Lock()
-	commit := s.unstored[h]
+	before, now := s.unstored[h], s.recovery.Now()
 	s.mu.Unlock()
-	if err := s.claims.AwaitStored(ctx, h); err != nil {
-		return err // it names the file
+	err := s.claims.AwaitStored(ctx, h, cmp.Or(before.since, now))
+	if err != nil && !errors.Is(err, sharing.ErrDropped) {
+		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.unstored[h] == commit {
+	switch after := s.unstored[h]; {
+	case s.opened[h] != nil || after.change != before.change: // more may have been mirrored meanwhile
+		s.unstored[h] = unstored{now, after.change}
+	default:
 		delete(s.unstored, h)
 	}
-	return nil
+	return err
 }
 
 // Drain is CommitAll, and also waits until the back end has the files that were closed mirrored.

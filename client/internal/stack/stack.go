@@ -70,8 +70,8 @@ type Stack struct {
 	behind        map[chan struct{}]struct{} // one for each commit, closed at its end
 	behindErr     error                      // the first since the latest Drain
 	behindErrs    int
-	lastBehindErr error                    // stays, for Close
-	unstored      map[zoidfs.Handle]uint64 // mirrored since the latest Drain, and the number of each one's latest commit
+	lastBehindErr error // stays, for Close
+	unstored      map[zoidfs.Handle]unstored
 	commits       uint64
 }
 
@@ -82,7 +82,7 @@ func Dial(ctx context.Context, opts Options) (*Stack, error) {
 	}
 	s := &Stack{
 		log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)), key: opts.Key, forAll: os.Geteuid() == 0 && !forward.IsUserKey(opts.Key),
-		closeBehind: opts.CloseBehind, closeMirrored: opts.CloseMirrored, unstored: map[zoidfs.Handle]uint64{},
+		closeBehind: opts.CloseBehind, closeMirrored: opts.CloseMirrored, unstored: map[zoidfs.Handle]unstored{},
 		behindSlots: make(chan struct{}, maxBehind),
 		opened:      map[zoidfs.Handle]*opened{}, behind: map[chan struct{}]struct{}{},
 	}
