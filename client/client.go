@@ -8,10 +8,10 @@
 //
 // Writes are cached, here and on the I/O node. They are on the back end's stable
 // storage when [File.Sync] or [File.Close] has returned nil, so check those
-// errors. Opening a file shows all that was closed before, on any node. A file that
-// stays open shows other nodes' changes within about a second, and as soon as
-// [File.Stat] does. If an I/O node dies, calls wait while the client reconnects or
-// fails over and sends again what was lost.
+// errors. [WithCloseMirrored] and [WithCloseBehind] let Close return sooner. Opening a file
+// shows all that was closed before, on any node. A file that stays open shows other nodes' changes within
+// about a second, and as soon as [File.Stat] does. If an I/O node dies, calls wait
+// while the client reconnects or fails over and sends again what was lost.
 package client
 
 import (
@@ -114,12 +114,12 @@ func Dial(ctx context.Context, addresses string, opts ...Option) (*Client, error
 	return (*Client)(s), err
 }
 
-// Drain commits everything that has been written, to open files too. It returns,
-// once, the errors of files that were closed behind.
+// Drain stores everything that has been written, to open files and mirrored ones too. It returns, once, the errors of
+// files that were closed behind. It fails for as long as the back end refuses a mirrored file.
 func (c *Client) Drain(ctx context.Context) error { return c.stack().Drain(ctx) }
 
-// Close drains and disconnects. It fails if a file that was closed behind has,
-// even if Drain has said so. Files that are still open stop working.
+// Close drains and disconnects, but leaves mirrored files for the I/O nodes to store. It fails if a file that was closed
+// behind has, even if Drain has said so. Files that are still open stop working.
 func (c *Client) Close() error { return c.stack().Close(context.Background()) }
 
 // Stats returns the levels and counters of the cache. They are zero without one.

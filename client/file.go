@@ -206,7 +206,7 @@ func (f *File) Sync() error {
 }
 
 // Close waits for running calls, and stores what was written as Sync does, unless
-// the client closes behind. The file is closed even if Close fails.
+// the client closes mirrored or behind. The file is closed even if Close fails.
 func (f *File) Close() error {
 	f.inUse.Lock()
 	defer f.inUse.Unlock()

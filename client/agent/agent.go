@@ -27,6 +27,7 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/client/collective"
 	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/internal/group"
 	"github.com/iofwd/iofwd/ioncache"
@@ -83,6 +84,9 @@ type Status struct {
 	BulkBytes uint64         `json:"bulk_bytes"` // of the other writes
 	ReadBytes uint64         `json:"read_bytes"`
 	Cache     ioncache.Stats `json:"cache"`
+
+	// Undrained counts the files that have been mirrored since the latest drain. The back end may not have them yet.
+	Undrained int `json:"undrained_files"`
 }
 
 // New returns an agent that is yet to be given a socket.
@@ -118,7 +122,7 @@ func (a *Agent) Serve(l *net.UnixListener) {
 }
 
 func (a *Agent) admit(socket *net.UnixConn) {
-	c := &conn{agent: a, socket: socket, ctx: context.Background()}
+	c := &conn{agent: a, socket: socket, ctx: context.Background(), closing: collective.CloseStored}
 	peer, pid, err := credentials(socket)
 	switch c.uid = uint32(os.Geteuid()); {
 	case err != nil:
@@ -171,18 +175,26 @@ func (a *Agent) Status() Status {
 	return Status{
 		PID: os.Getpid(), OpenFiles: len(a.openings), Opens: a.opens.Load(),
 		RingBytes: a.ringBytes.Load(), BulkBytes: a.bulkBytes.Load(), ReadBytes: a.readBytes.Load(), Cache: a.stack.CacheStats(),
+		Undrained: a.stack.UndrainedFiles(),
 	}
 }
 
-// drain stores all that ranks have written to this node's cache, or are still to hand to it.
-func (a *Agent) drain() error {
+// unstored returns the bytes that a drain would wait for. Of mirrored ones it can only tell those of the whole pset.
+func (a *Agent) unstored() (int64, error) {
+	cache := a.stack.CacheStats()
+	mirrored, err := a.stack.MirroredBytes(a.impatient)
+	return int64(cache.Held)*cache.BlockSize + mirrored, err
+}
+
+// commit hands the cache all that ranks have left in their rings, and then calls the stack's CommitAll or Drain.
+func (a *Agent) commit(all func(context.Context) error) error {
 	a.mu.Lock()
 	backlogs := slices.Collect(maps.Values(a.backlogs))
 	a.mu.Unlock()
 	for _, b := range backlogs {
 		b.drain()
 	}
-	return cmp.Or(a.stack.Drain(context.Background()), a.takeUntold())
+	return cmp.Or(all(context.Background()), a.takeUntold())
 }
 
 // Close cuts the ranks off, and closes their files with all that they have written. Closing the

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/iofwd/iofwd/client/collective"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -27,7 +28,8 @@ type conn struct {
 	hold   atomic.Int64 // the number that it shares with those that hold the agent for it, or that it holds it for
 	holder bool         // guarded by Agent.mu, as is untold
 	untold error        // the first failure that its ranks were not left to hear of
-	behind bool         // whether a close may return before the file is stored
+
+	closing collective.Closing // what its job wants
 
 	finalized bool // the rank is ending in good order
 	leaving   atomic.Bool
@@ -48,7 +50,7 @@ func (c *conn) serve() {
 	if !leaving {
 		c.agent.keepUntold(0, err)
 	} else if idle {
-		err = cmp.Or(err, c.agent.drain())
+		err = cmp.Or(err, c.agent.commit(c.agent.stack.CommitAll))
 		r.text = c.agent.statusText()
 	}
 	if leaving {
@@ -128,7 +130,7 @@ func (c *conn) do(req *request) (r result, err error) {
 	switch req.Op {
 	case opHello:
 		c.hold.Store(req.Args[1])
-		c.behind = req.Args[2] != 0
+		c.closing = closingOf(req)
 		if r.value = a.id; req.Args[0] < 1 || req.Args[0] > version {
 			err = zoidfs.Errorf(syscall.EPROTO, "the library speaks version %d, but the agent that is running only %d", req.Args[0], version)
 		}
@@ -146,10 +148,12 @@ func (c *conn) do(req *request) (r result, err error) {
 		}
 	case opStatus:
 		r.text = a.statusText()
+	case opUnstored:
+		r.value, err = a.unstored()
 	case opHold:
 		r.value = a.newHold(c)
 	case opDrain:
-		err = a.drain()
+		err = a.commit(a.stack.Drain)
 	default:
 		if c.file == nil {
 			return r, zoidfs.Errorf(syscall.EBADF, "request %d needs an open file", req.Op)
@@ -159,6 +163,17 @@ func (c *conn) do(req *request) (r result, err error) {
 		}
 	}
 	return r, err
+}
+
+// closingOf reads a hello. A job closes behind only if its agent does too.
+func closingOf(hello *request) collective.Closing {
+	switch {
+	case hello.Args[3] != 0:
+		return collective.CloseMirrored
+	case hello.Args[2] != 0:
+		return collective.CloseAsClient
+	}
+	return collective.CloseStored
 }
 
 func (c *conn) remove(path string) error {

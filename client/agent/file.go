@@ -111,7 +111,7 @@ func (f *rankFile) do(req *request) (r result, err error) {
 			f.atomic = arg != 0
 		}
 	case opClose:
-		err = cmp.Or(f.dropRing(), together(func() error { return o.close(f.conn.behind) }))
+		err = cmp.Or(f.dropRing(), together(o.close))
 	default:
 		err = zoidfs.Errorf(syscall.ENOSYS, "the agent does not know request %d", req.Op)
 	}

@@ -41,6 +41,7 @@ type opening struct {
 	absent  error // why they never again will
 	rings   map[*ring]struct{}
 	through bool
+	closing *collective.Closing // nil until a rank has come to the open
 }
 
 // An openingKey has the token that the ranks share.
@@ -111,6 +112,11 @@ func (c *conn) open(req *request) (r result, err error) {
 	o, own := c.opening, c.opening.group.Seat()
 	o.mu.Lock()
 	o.ranks = len(slices.DeleteFunc(slices.Clone(d.seats), func(seat string) bool { return seat != own }))
+	if o.closing == nil {
+		o.closing = new(c.closing)
+	} else if *o.closing != c.closing {
+		o.closing = new(collective.CloseStored)
+	}
 	o.mu.Unlock()
 	err = o.meet(c, opOpen, collective.Access{}, func([]collective.Access) error { return o.open(d, flags, fs.FileMode(req.Args[2])) })
 	if err != nil {
@@ -149,7 +155,7 @@ func (o *opening) open(d description, flags int, mode fs.FileMode) (err error) {
 	}
 	o.pointer = newSharedPointer(g)
 	opts := o.hints.Options
-	opts.Umask = (mode >> maskedShift).Perm()
+	opts.Umask, opts.Close = (mode >> maskedShift).Perm(), o.closeMode()
 	file, err := (*collective.Group)(g).Open(a.client, d.path, flags, mode.Perm()|opts.Umask, opts)
 	if err != nil {
 		return err
@@ -242,14 +248,25 @@ func (o *opening) cancel(cause error) {
 	}
 }
 
-// close stores the file, unless both the job and the agent have been told to close behind.
-func (o *opening) close(behind bool) (err error) {
+// closeMode returns what the ranks want. If they differ, a close waits for the back end.
+func (o *opening) closeMode() collective.Closing {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return *o.closing
+}
+
+func (o *opening) close() error {
 	file := o.file
 	o.file = nil
-	if o.writable && !behind && o.group.Size() == 1 { // several members always wait
-		err = file.Sync()
+	return file.Close()
+}
+
+// closeOrphan closes a file that the ranks have left open. It does not close behind, so that a failure goes to their job.
+func (o *opening) closeOrphan() (err error) {
+	if o.writable && o.closeMode() == collective.CloseAsClient && o.group.Size() == 1 { // several members never close behind
+		err = o.file.Sync()
 	}
-	return cmp.Or(err, file.Close())
+	return cmp.Or(err, o.close())
 }
 
 // depart takes a rank away. The last closes the file if they have not, so that what they wrote is stored.
@@ -278,7 +295,7 @@ func (o *opening) depart(c *conn) {
 				o.group.Abort(o.absent)
 			}
 		})
-		c.orphaned(o.close(false))
+		c.orphaned(o.closeOrphan())
 		stop()
 	} else if o.pointer == nil { // other agents may be waiting in the open
 		o.group.Abort(o.absent)

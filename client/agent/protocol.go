@@ -16,7 +16,7 @@ const version = 1
 type op int64
 
 const (
-	opHello    op = iota // version, the number of a hold or 0, 1 if it allows closing behind; returns the agent's id
+	opHello    op = iota // version, the number of a hold or 0, 1 if it allows closing behind, 1 if it closes mirrored; returns the agent's id
 	opAttach             // with the descriptor of a new bulk area
 	opSeat               // token; returns the seat as text
 	opOpen               // token, flags, mode, length of the description; with a ring's descriptor if it writes
@@ -39,8 +39,9 @@ const (
 	opFinalize // the rank leaves the file open, and so will the others
 	opStatus   // returns JSON as text
 	opDrain
-	opLeave // the last to leave a transient agent gets its status, once it has drained
-	opHold  // returns the number with which ranks put their failures in this connection's care
+	opLeave    // the last to leave a transient agent gets its status, once it has committed
+	opHold     // returns the number with which ranks put their failures in this connection's care
+	opUnstored // returns about how many bytes a drain has to wait for
 )
 
 // A request is one packet. Bytes that go with it are at the start of the bulk area.

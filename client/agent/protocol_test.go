@@ -59,7 +59,7 @@ func cEnum(t *testing.T, path, first, prefix string) (names []string) {
 }
 
 func TestTheLibraryNumbersOpsAsTheAgentDoes(t *testing.T) {
-	onlyFromGo := []string{"status", "drain", "leave", "hold"} // the library needs them only once it has a later op
+	onlyFromGo := []string{"status", "drain", "leave", "hold", "unstored"} // the library needs them only once it has a later op
 	ours, theirs := goEnum(t, "protocol.go", "op"), cEnum(t, "link.h", "OP_HELLO", "OP_")
 	if !slices.Equal(ours, theirs) && !slices.Equal(ours, slices.Concat(theirs, onlyFromGo)) {
 		t.Errorf("Go has\n%v\nand C has\n%v", ours, theirs)

@@ -132,11 +132,17 @@ func (c *Conn) Status() (s Status, err error) {
 	return s, err
 }
 
-// Drain has the agent store all that ranks have written to its cache. It returns, once, the errors
+// Drain has the agent store all that ranks have written, mirrored files too. It returns, once, the errors
 // of files that were closed behind.
 func (c *Conn) Drain() error {
 	_, err := c.call(opDrain, 0)
 	return err
+}
+
+// Unstored returns about how many bytes a drain has to wait for. It fails with an agent of the first release.
+func (c *Conn) Unstored() (int64, error) {
+	r, err := c.call(opUnstored, 0)
+	return r.value, err
 }
 
 // Hold returns the variable that a rank needs for the failures of files that it leaves open to
@@ -146,7 +152,10 @@ func (c *Conn) Hold() (string, error) {
 	return fmt.Sprint("IOFWD_HOLD=", r.value), err
 }
 
-// Leave ends the connection. The last to leave a transient agent waits for it to drain, and gets
+// Close ends the connection without waiting for anything.
+func (c *Conn) Close() error { return c.socket.Close() }
+
+// Leave ends the connection. The last to leave a transient agent waits for it to commit, and gets
 // its final status; any other gets nil.
 func (c *Conn) Leave() (final *Status, err error) {
 	r, err := c.call(opLeave, 0)

@@ -37,6 +37,10 @@ type File struct {
 	staging bool  // collective writes may go on in the background
 	home    *home // under first-touch placement
 
+	closing     Closing // what this member has asked for
+	mirrored    bool    // on all members
+	mirrorGroup uint64  // see [stack.File.Mirror]
+
 	// inUse is read-locked by every call, but for those that must come after them all.
 	inUse  sync.RWMutex
 	closed bool
@@ -334,19 +338,23 @@ func (f *File) Sync() error {
 	})
 }
 
-// Truncate is collective. It syncs the file, and then sets its size.
+// Truncate is collective. It syncs the file, and then sets its size. A mirrored file is synced only if it gets shorter.
 func (f *File) Truncate(size int64) error {
 	return f.exclusively("truncate", func() error {
 		err := cmp.Or(f.permit(os.O_RDONLY), zoidfs.CheckSize(size))
 		if err := f.channel.Agree("Truncate", []int64{size}, err, "the members give different sizes"); err != nil {
 			return err
 		}
+		if f.mirrored {
+			if done, err := f.extendMirrored(size); done || err != nil {
+				return err
+			}
+		}
 		if f.alone() {
 			return f.local.Resize(f.group.Context(), size)
 		}
 		// No cache may still hold a byte that would make the file longer again.
-		if err := f.store("Truncate", f.local.Sync); err != nil {
-			f.behind.fail(err) // Sync and Close must say so too
+		if err := f.storeForTruncate(f.local.Sync); err != nil {
 			return err
 		}
 		if f.group.Rank() == 0 {
@@ -354,6 +362,12 @@ func (f *File) Truncate(size int64) error {
 		}
 		return f.agreeOnSize("Truncate", zoidfs.Revalidate, f.channel.Reduce("Truncate", group.Max, nil, err))
 	})
+}
+
+func (f *File) storeForTruncate(commit commitFunc) error {
+	err := f.store("Truncate", commit)
+	f.behind.fail(err) // Sync and Close must say so too
+	return err
 }
 
 // store has every member send what it holds back, and then commit its blocks.
@@ -382,7 +396,7 @@ func (f *File) agreeOnSize(call string, check zoidfs.Check, failure error) error
 	return cmp.Or(failure, err)
 }
 
-// Close is collective. It stores what was written as Sync does. Only a group of one
+// Close is collective. It stores what was written as Sync does, unless the file is mirrored. Only a group of one
 // closes behind if its client does: in another, the next open could not tell. The file is closed even if Close fails.
 func (f *File) Close() error {
 	f.inUse.Lock()
@@ -393,11 +407,11 @@ func (f *File) Close() error {
 	f.closed = true
 	defer f.release()
 	f.awaitExchange()
-	if f.firstTouch() && f.mode() != os.O_RDONLY {
+	if f.firstTouch() && f.mode() != os.O_RDONLY && !f.mirrored { // moving a block to another pset waits for the back end
 		f.behind.fail(cmp.Or(f.meet("Close", nil), f.gather()))
 	}
-	commit := f.local.Sync
-	if f.alone() || f.mode() == os.O_RDONLY {
+	commit := f.local.SyncForClose
+	if f.alone() && f.closing == CloseAsClient || f.mode() == os.O_RDONLY {
 		commit = f.local.Flush
 	}
 	return f.named("close", f.store("Close", commit))

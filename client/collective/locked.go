@@ -81,6 +81,9 @@ func (f *File) underLocks(verb uint8, accesses []Access, atomic bool) (size int6
 	if err = cmp.Or(err, locks.release(false)); err != nil {
 		return 0, err
 	}
+	if f.mirrored && verb == verbWrite { // moving a block to another pset waits for the back end
+		return size, nil
+	}
 	slices.Sort(d.wanted)
 	for _, block := range slices.Compact(d.wanted) {
 		f.migrate(block)

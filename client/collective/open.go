@@ -14,7 +14,6 @@ import (
 	"github.com/iofwd/iofwd/client/internal/paths"
 	"github.com/iofwd/iofwd/client/internal/stack"
 	"github.com/iofwd/iofwd/forward"
-	"github.com/iofwd/iofwd/internal/group"
 	"github.com/iofwd/iofwd/internal/localhandle"
 	"github.com/iofwd/iofwd/zoidfs"
 )
@@ -62,12 +61,17 @@ type Options struct {
 
 	// Umask is applied to a new file besides the process's own, by a member that acts for another process.
 	Umask fs.FileMode
+
+	// Close is what closing the file waits for. The members may differ in it.
+	Close Closing
 }
 
 func (o Options) check(flag int) error {
 	switch {
 	case o.Placement > FirstTouch:
 		return invalid("there is no placement %d", o.Placement)
+	case o.Close > CloseMirrored:
+		return invalid("there is no way of closing %d", o.Close)
 	case o.Aggregators < 0 || o.Keepers < 0:
 		return invalid("a file cannot have %d aggregators and %d keepers", o.Aggregators, o.Keepers)
 	case o.Placement == FirstTouch && o.Block > zoidfs.MaxEvict:
@@ -89,7 +93,7 @@ func invalid(format string, args ...any) error { return zoidfs.Errorf(syscall.EI
 // Open is collective. It opens a file with the flags of [os.OpenFile], each member
 // through its own client. Member 0 creates or truncates it for all.
 func (g *Group) Open(c *client.Client, name string, flag int, perm fs.FileMode, opts Options) (*File, error) {
-	f := &File{group: g.inner(), stack: (*stack.Stack)(c), name: name, flag: flag}
+	f := &File{group: g.inner(), stack: (*stack.Stack)(c), name: name, flag: flag, closing: opts.Close}
 	f.behind.file, f.suspects.file = f, f
 	f.received.init()
 	f.directory.file, f.directory.entries = f, map[int64]*entry{}
@@ -111,15 +115,15 @@ func (f *File) open(how zoidfs.Create, opts Options) error {
 	if g.Rank() == 0 {
 		err = f.openHere(f.flag, how)
 	}
-	cached := []int64{f.stack.CacheStats().BlockSize}
-	if err = main.Reduce("Open", group.Max, cached, err); err != nil {
+	cacheBlock, err := f.agreeOnCaches(err)
+	if err != nil {
 		return err
 	}
 	if g.Rank() > 0 {
 		err = f.openHere(f.flag&^(os.O_CREATE|os.O_EXCL|os.O_TRUNC), how)
 	}
 	f.layout = layout{
-		block: cmp.Or(opts.Block, cached[0], defaultBlock), members: g.Size(),
+		block: cmp.Or(opts.Block, cacheBlock, defaultBlock), members: g.Size(),
 		aggregators: min(cmp.Or(opts.Aggregators, g.Size()), g.Size()), keepers: min(cmp.Or(opts.Keepers, g.Size()), g.Size()),
 	}
 	if opts.Placement == FirstTouch && !f.alone() {
@@ -131,6 +135,7 @@ func (f *File) open(how zoidfs.Create, opts Options) error {
 
 	identity := make([]int64, len(zoidfs.Handle{})/8)
 	if err == nil {
+		f.applyMirroring()
 		h := f.local.Handle()
 		if localhandle.Is(h) { // members on other I/O nodes have other handles for the file
 			h = sha256.Sum256([]byte(f.stack.Path(h)))

@@ -72,13 +72,21 @@ func (f *agentFlags) start(ctx context.Context, opts agent.Options) (n node, err
 	return n, nil
 }
 
-// stop stores all that is cached.
+// stop stores all that is cached, or mirrors it.
 func (n node) stop() error {
 	cli.Stopping()
 	if err := cmp.Or(n.agent.Close(), n.client.Close()); err != nil {
 		return fmt.Errorf("not everything could be stored: %w", err)
 	}
 	return nil
+}
+
+// farewell returns the log's line for a stop that has succeeded.
+func (n node) farewell() string {
+	if n.agent.Status().Undrained > 0 {
+		return "stopped; everything is stored, or mirrored on two I/O nodes"
+	}
+	return "stopped; everything is stored"
 }
 
 // inheritedListener is the descriptor on which run hands a transient agent its socket.
@@ -128,7 +136,7 @@ func agentCommand() *cobra.Command {
 				log.Info("stopping", "signal", sig)
 			}
 			if err = n.stop(); err == nil && !transient {
-				log.Info("stopped; everything is stored")
+				log.Info(n.farewell())
 			}
 			return err
 		},
@@ -173,7 +181,7 @@ func closeInherited() {
 }
 
 // eachAgent calls do for every agent that this user can reach, once, and returns how many there were.
-func eachAgent(do func(*agent.Conn, agent.Status) error) (reached int, _ error) {
+func eachAgent(do func(name string, _ *agent.Conn, _ agent.Status) error) (reached int, _ error) {
 	names, failures := agent.List()
 	seen := map[int]bool{}
 	for _, name := range names {
@@ -183,7 +191,7 @@ func eachAgent(do func(*agent.Conn, agent.Status) error) (reached int, _ error) 
 		}
 		status, err := c.Status()
 		if err == nil && !seen[status.PID] {
-			seen[status.PID], err = true, do(c, status)
+			seen[status.PID], err = true, do(name, c, status)
 		}
 		_, left := c.Leave()
 		failures = errors.Join(failures, err, left)
@@ -202,7 +210,7 @@ func statusCommand() *cobra.Command {
 		Use: "status", Short: "Show the counters of this node's agents and mounts", Args: cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			all := []agent.Status{}
-			_, err := eachAgent(func(_ *agent.Conn, s agent.Status) error {
+			_, err := eachAgent(func(_ string, _ *agent.Conn, s agent.Status) error {
 				if all = append(all, s); !asJSON {
 					printAgent(cmd.OutOrStdout(), &s)
 				}

@@ -56,7 +56,8 @@ func cpCommand() *cobra.Command {
 		Short: "Copy files to, from or between forwarded paths",
 		Long: "Copy files to, from or between forwarded paths, which are written " + scheme + "/path.\n" +
 			"If DST is a directory, the sources are copied into it. When cp succeeds, what it\n" +
-			"wrote to forwarded paths is on the back end's stable storage.",
+			"wrote to forwarded paths is on the back end's stable storage. With --close=mirrored\n" +
+			"it is in the memory of two I/O nodes, which go on to store it.",
 		Example: "  cnclient cp -r --ion ion1:7600 results " + scheme + "/run42",
 		Args:    cli.Args(2, -1),
 	}

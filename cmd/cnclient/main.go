@@ -45,7 +45,21 @@ func (f *clientFlags) register(flags *pflag.FlagSet) {
 	f.Register(flags, "`ADDRS` of the I/O nodes, with commas: the pset's own, then those to fail over to")
 	flags.Var(&f.cache, "cache", "memory for this node's cache; 0 for none")
 	flags.Var(&f.timeout, "timeout", "how long to wait when no I/O node answers")
-	flags.StringVar(&f.close, "close", "sync", "`MODE` of closing a file: sync waits until it is stored; behind does not, and reports errors at the end")
+	flags.StringVar(&f.close, "close", "sync", "`MODE` of closing a file: sync waits until it is stored; mirrored until two I/O nodes have it in memory; "+
+		"behind does not wait, and reports errors at the end")
+}
+
+// closeOptions returns what --close stands for.
+func (f *clientFlags) closeOptions() ([]client.Option, error) {
+	switch f.close {
+	case "sync":
+		return nil, nil
+	case "mirrored":
+		return []client.Option{client.WithCloseMirrored()}, nil
+	case "behind":
+		return []client.Option{client.WithCloseBehind()}, nil
+	}
+	return nil, fmt.Errorf("--close must be sync, mirrored or behind, not %q", f.close)
 }
 
 // configure sets what is left of a command's flags from the configuration file.
@@ -67,19 +81,14 @@ func (f *clientFlags) dial(ctx context.Context, more ...client.Option) (*client.
 	if err := cli.CheckMemory(f.cache); err != nil {
 		return nil, err
 	}
-	opts := []client.Option{
+	opts, err := f.closeOptions()
+	if err != nil {
+		return nil, err
+	}
+	opts = append(opts,
 		client.WithKeyFile(f.KeyFile), client.WithCache(int64(f.cache)),
 		client.WithTimeout(time.Duration(f.timeout)), client.WithLogger(cli.Logger()),
-	}
-	switch f.close {
-	case "sync":
-	case "behind":
-		opts = append(opts, client.WithCloseBehind())
-	case "mirrored":
-		opts = append(opts, client.WithCloseMirrored())
-	default:
-		return nil, fmt.Errorf("--close must be sync, mirrored or behind, not %q", f.close)
-	}
+	)
 	return client.Dial(ctx, f.Addresses, append(opts, more...)...)
 }
 

@@ -2,8 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
-	"io/fs"
 	"log/slog"
 	"os"
 	"strings"
@@ -22,7 +20,8 @@ func mountCommand() *cobra.Command {
 		Use:   "mount --ion ADDRS DIR",
 		Short: "Mount the forwarded tree",
 		Long: "Mount the forwarded tree, in the foreground. On SIGTERM or SIGINT, or when it is\n" +
-			"unmounted, all that is cached is stored, and the exit status says whether that worked.",
+			"unmounted, all that is cached is stored, and the exit status says whether that worked.\n" +
+			"With --close=mirrored it is left for two I/O nodes to store.",
 		Example: "  cnclient mount --ion ion1:7600,ion2:7600 /mnt/scratch",
 		Args:    cli.Args(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -61,7 +60,7 @@ func mountCommand() *cobra.Command {
 			if err := n.stop(); err != nil {
 				return err
 			}
-			log.Info("stopped; everything is stored")
+			log.Info(n.farewell())
 			return err
 		},
 	}
@@ -95,42 +94,4 @@ func refreshCommand() *cobra.Command {
 		Args:    cli.Args(1, 1),
 		RunE:    func(_ *cobra.Command, args []string) error { return mount.Refresh(args[0]) },
 	}
-}
-
-func drainCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "drain [DIR]",
-		Short: "Store all that mounts and agents have cached",
-		Long: "Store all that a mount has cached, and report the errors of files that were closed\n" +
-			"behind. Without DIR, drain every iofwd mount and agent that this user can reach.",
-		Args: cli.Args(0, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 1 {
-				return mount.Drain(args[0])
-			}
-			dirs, err := mount.List()
-			j, reached := &job{Command: cmd}, 0
-			for _, dir := range dirs {
-				if err := mount.Drain(dir); !isForeign(err) {
-					j.check(err)
-					reached++
-				}
-			}
-			agents, failure := eachAgent(func(c *agent.Conn, _ agent.Status) error { return c.Drain() })
-			switch j.check(failure); {
-			case j.failed:
-				return cli.ErrReported
-			case reached+agents == 0:
-				return cmp.Or(err, errors.New("there is no iofwd mount to drain, and no agent"))
-			}
-			return nil
-		},
-	}
-}
-
-// isForeign reports whether a mount could not be opened because it is another
-// user's.
-func isForeign(err error) bool {
-	opening, ok := errors.AsType[*fs.PathError](err)
-	return ok && errors.Is(opening, fs.ErrPermission)
 }

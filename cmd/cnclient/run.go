@@ -31,7 +31,8 @@ func runCommand() *cobra.Command {
 		Short: "Run one rank of an MPI program, with MPI-IO on the fast path",
 		Long: "Run one rank of an unchanged MPI program. Its MPI-IO on files under an iofwd mount, or\n" +
 			"named " + scheme + "/path, goes through shared memory to the node's agent. If there is no agent for\n" +
-			"--ion, one is started, which stores all that it has and ends with the last rank.",
+			"--ion, one is started, which stores all that it has and ends with the last rank. --close is this\n" +
+			"job's own: it may be sync or mirrored whatever the agent's is.",
 		Example: "  mpirun -n 4 cnclient run -- ./app /mnt/iofwd/run42/out.nc\n" +
 			"  mpirun -n 4 cnclient run --ion ion1,ion2 -- ./app iofwd:/run42/out.h5\n" +
 			"  cnclient run --build     # compile the library now, and print its path",
@@ -45,6 +46,9 @@ func runCommand() *cobra.Command {
 			}
 			cluster, err := cli.Configure(cmd, []string{"client"})
 			if err != nil {
+				return err
+			}
+			if _, err := f.closeOptions(); err != nil { // the library takes any other word for sync
 				return err
 			}
 			if f.hasKey() { // a user without one, or a host that is in no pset, may still have a mount

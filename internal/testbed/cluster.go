@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/ion"
 	"github.com/iofwd/iofwd/internal/member"
 	"github.com/iofwd/iofwd/ioncache"
@@ -15,6 +16,10 @@ import (
 
 // NoState is the State that has each of a cluster's nodes work alone.
 const NoState = "none"
+
+// PatientServer has the daemon's own lease, with which nodes take some seconds to know each other. A test that holds the
+// back end needs it: a node whose partner is half a lease late stops mirroring, and then waits for the back end.
+var PatientServer = forward.ServerOptions{Lease: forward.DefaultLease}
 
 // A Cluster is I/O nodes that export one directory.
 type Cluster struct {

@@ -34,6 +34,7 @@ type connection interface {
 	LetGo(id uint64)
 	TakesRiders() bool
 	Refresh(context.Context) error
+	Status(context.Context) ([]byte, error)
 	Close() error
 }
 

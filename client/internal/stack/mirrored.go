@@ -3,6 +3,7 @@ package stack
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"maps"
 	"slices"
@@ -16,6 +17,9 @@ import (
 
 // maxUnstored bounds the files that are remembered for the next drain. Past it, a close waits until one of them is stored.
 const maxUnstored = 1 << 16
+
+// statusPatience is how long MirroredBytes waits for the I/O node.
+const statusPatience = time.Second
 
 // Mirror makes closing f wait only until two I/O nodes have its bytes. It comes before the first write. Group is 0, or a
 // number that only the members of one collective open have.
@@ -41,6 +45,38 @@ func (f *File) noteUnstored() (other zoidfs.Handle, tooMany bool) {
 		break
 	}
 	return other, len(s.unstored) > maxUnstored
+}
+
+// Unmirror makes closing f wait for the back end, although the stack closes mirrored. It comes before the first write.
+func (f *File) Unmirror() { f.mirrored = false }
+
+// ClosesMirrored reports whether files are mirrored unless they are told otherwise.
+func (s *Stack) ClosesMirrored() bool { return s.closeMirrored }
+
+// UndrainedFiles counts the files that have been mirrored since the latest Drain. The back end may not have them yet.
+func (s *Stack) UndrainedFiles() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.unstored)
+}
+
+// MirroredBytes returns what the I/O node has still to store for all its clients, if some of that may be this one's.
+func (s *Stack) MirroredBytes(ctx context.Context) (int64, error) {
+	if s.UndrainedFiles() == 0 {
+		return 0, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, statusPatience)
+	defer cancel()
+	var status struct {
+		Mirrors struct {
+			Bytes int64 `json:"mirrored_bytes"`
+		} `json:"mirrors"`
+	}
+	text, err := s.recovery.Status(ctx)
+	if err == nil {
+		err = json.Unmarshal(text, &status)
+	}
+	return status.Mirrors.Bytes, err
 }
 
 // afterCommit follows a commit of f, which may have left bytes in the I/O nodes' memory. With mustStore it waits until

@@ -115,7 +115,8 @@ int link_connect(struct link *link, const char *name, uid_t owner)
 		return link_fail(link, EACCES, "the socket %s does not belong to user %u", name, (unsigned)owner);
 	/* An agent that turns us away says why without being asked. */
 	const char *hold = getenv("IOFWD_HOLD"), *closing = getenv("IOFWD_CLOSE");
-	send_request(link, (struct request){OP_HELLO, {VERSION, hold ? atoll(hold) : 0, closing && !strcmp(closing, "behind")}}, -1);
+	bool behind = closing && !strcmp(closing, "behind"), mirrored = closing && !strcmp(closing, "mirrored");
+	send_request(link, (struct request){OP_HELLO, {VERSION, hold ? atoll(hold) : 0, behind, mirrored}}, -1);
 	return receive_reply(link, NULL);
 }
 
