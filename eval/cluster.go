@@ -20,7 +20,9 @@ import (
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/forward"
+	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/internal/member"
 	"github.com/iofwd/iofwd/ioncache"
 	"github.com/iofwd/iofwd/pvfs"
 )
@@ -89,6 +91,7 @@ func checkDescriptors(nodes int) error {
 type nodeSetup struct {
 	cache   *ioncache.Config
 	workers int
+	members bool // they know each other
 }
 
 // A site is a Cluster for the length of one variant.
@@ -125,6 +128,9 @@ func (s *site) start() error {
 		}
 		cfg.Emulator = pvfs.NewEmulator(model) // one file system for all psets
 	}
+	if s.setup.members {
+		cfg.State = filepath.Join(s.root, member.DefaultDir)
+	}
 	s.Addresses = nil
 	for range s.Psets {
 		node, err := ion.Start(cfg)
@@ -132,6 +138,25 @@ func (s *site) start() error {
 			return err
 		}
 		s.nodes, s.Addresses = append(s.nodes, node), append(s.Addresses, node.Addr())
+	}
+	return nil
+}
+
+// awaitMembers returns when embedded nodes know each other, and each that has a cache has a partner.
+func (s *site) awaitMembers(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	for _, node := range s.nodes {
+		err := await.Poll(ctx, 10*time.Millisecond, func() (bool, error) {
+			status := node.Status()
+			if why := status.Membership.Alone; why != "" {
+				return false, errors.New(why)
+			}
+			return status.Membership.Count == len(s.nodes) && (status.Cache == nil || status.Mirrors.Partner != ""), nil
+		})
+		if err != nil {
+			return fmt.Errorf("the embedded I/O nodes do not find each other: %w", err)
+		}
 	}
 	return nil
 }

@@ -33,6 +33,8 @@ type Result struct {
 	Job *JobResult `json:"job,omitempty"`
 	// Window is set for a [Window], whose Read is the time of all its accesses.
 	Window *WindowResult `json:"window,omitempty"`
+	// Checkpoint is set for a [Checkpoint], which reads nothing.
+	Checkpoint *CheckpointResult `json:"checkpoint,omitempty"`
 }
 
 // A JobResult is what a [Job] adds to a Result.
@@ -91,6 +93,9 @@ func measureAll[V any](variants []V, describe func(V) (string, bool), progress f
 func WriteTable(w io.Writer, results []Result) error {
 	if len(results) > 0 && results[0].Window != nil {
 		return writeWindowTable(w, results)
+	}
+	if len(results) > 0 && results[0].Checkpoint != nil {
+		return writeCheckpointTable(w, results)
 	}
 	width, steps := len("variant"), 0
 	for _, r := range results {

@@ -1,13 +1,10 @@
 package eval
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
-	"io"
 	"os"
 	"slices"
 	"time"
@@ -15,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/iofwd/iofwd/client"
+	"github.com/iofwd/iofwd/internal/await"
 )
 
 // Bounds of a SimParIO run.
@@ -97,16 +95,11 @@ type simRun struct {
 	site    *site
 	name    string
 	compute time.Duration
-
-	// Record i is noise[8×i:], so no two are alike and none takes time to make.
-	noise []byte
+	records
 }
 
-func (r *simRun) record(i int) []byte { return r.noise[8*i:][:r.Record] }
-
 func (s *SimParIO) measure(ctx context.Context, v simVariant) (result Result, err error) {
-	r := &simRun{SimParIO: s, name: "simpario-" + rand.Text(), noise: make([]byte, int(s.Record)+8*s.Ranks*s.Phases)}
-	_, _ = rand.Read(r.noise) // never fails
+	r := &simRun{SimParIO: s, name: "simpario-" + rand.Text(), records: newRecords(s.Record, s.Ranks*s.Phases)}
 	if v.computes {
 		r.compute = s.Compute
 	}
@@ -125,7 +118,7 @@ func (s *SimParIO) measure(ctx context.Context, v simVariant) (result Result, er
 		return result, err
 	}
 	// The file is checked before anything is drained: close alone must do.
-	if err := r.site.inspect(ctx, r.name, r.checkFile); err != nil {
+	if err := r.site.inspect(ctx, r.name, r.fileCheck(0, s.Ranks*s.Phases)); err != nil {
 		return result, err
 	}
 	if err := r.site.chill(); err != nil {
@@ -139,30 +132,6 @@ func (s *SimParIO) measure(ctx context.Context, v simVariant) (result Result, er
 	}, func(rank, i int) error { return r.checkRecord("as read back", i, bufs[rank]) })
 	result.Read, result.BackendReads = reads.calls.Seconds(), reads.backend.reads
 	return result, err
-}
-
-func (r *simRun) checkRecord(where string, i int, got []byte) error {
-	if !bytes.Equal(got, r.record(i)) {
-		return fmt.Errorf("%w in record %d %s", errWrongBytes, i, where)
-	}
-	return nil
-}
-
-func (r *simRun) checkFile(file io.Reader) error {
-	got := make([]byte, r.Record)
-	for i := range r.Ranks * r.Phases {
-		n, err := io.ReadFull(file, got)
-		if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
-			return err
-		}
-		if err := r.checkRecord("of the file", i, got[:n]); err != nil {
-			return err
-		}
-	}
-	if n, _ := file.Read(got); n > 0 {
-		return fmt.Errorf("%w: the file is too long", errWrongBytes)
-	}
-	return nil
 }
 
 type simPass struct {
@@ -197,10 +166,8 @@ func (r *simRun) phases(ctx context.Context, p *simPass, flag int, call func(f *
 		files[rank] = f.WithContext(ctx)
 	}
 	for phase := range r.Phases {
-		select {
-		case <-time.After(r.compute):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := await.Sleep(ctx, r.compute); err != nil {
+			return err
 		}
 		first := phase * r.Ranks
 		if err := r.together(&p.calls, func(rank int) error { return call(files[rank], rank, first+rank) }); err != nil {

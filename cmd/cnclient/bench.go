@@ -23,7 +23,7 @@ func benchCommand() *cobra.Command {
 		Use: "bench WORKLOAD", Short: "Run a benchmark", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(simparioCommand(), windowCommand(), papersCommand())
+	cmd.AddCommand(simparioCommand(), windowCommand(), checkpointCommand(), papersCommand())
 	for _, kind := range jobKinds {
 		cmd.AddCommand(kind.command())
 	}
@@ -38,7 +38,7 @@ type clusterFlags struct {
 
 func (f *clusterFlags) register(cmd *cobra.Command, preset string) {
 	flags := cmd.Flags()
-	flags.IntVar(&f.Psets, "psets", 1, "number of embedded I/O nodes")
+	flags.IntVar(&f.Psets, "psets", max(f.Psets, 1), "number of embedded I/O nodes")
 	f.Emulate = preset
 	flags.Var((*cli.Emulation)(&f.Emulate), "emulate", "slow their back end down to bgp, lustre, none, or a variation such as "+cli.EmulationExample)
 	flags.StringVar(&f.Dir, "dir", "", "`DIR` in which they keep the file (default: with the temporary files)")
