@@ -143,13 +143,16 @@ func buildOnce(dir string, fill func(scratch string) error) error {
 	return nil
 }
 
+// progress matches what a drain says if it takes long.
+var progress = regexp.MustCompile(`(?m)^draining: .*\n`)
+
 // refused checks that a program fails with one line that holds text.
 func refused(t testing.TB, text string, args ...string) {
 	t.Helper()
 	var stderr bytes.Buffer
 	cmd := command(t, args...)
 	cmd.Stderr = &stderr
-	if out, _ := cmd.Output(); cmd.ProcessState.ExitCode() != 1 || len(out) > 0 || strings.Count(stderr.String(), "\n") != 1 || !strings.Contains(stderr.String(), text) {
+	if out, _ := cmd.Output(); cmd.ProcessState.ExitCode() != 1 || len(out) > 0 || strings.Count(progress.ReplaceAllString(stderr.String(), ""), "\n") != 1 || !strings.Contains(stderr.String(), text) {
 		t.Errorf("%s: %v with %q and %q; want one line with %q", args, cmd.ProcessState, out, &stderr, text)
 	}
 }

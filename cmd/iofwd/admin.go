@@ -77,9 +77,12 @@ func findNode(cmd *cobra.Command) error {
 }
 
 func drainCommand() *cobra.Command {
-	return adminCommand("drain", "Store all that a daemon has cached", func(ctx context.Context, c *forward.Client, out io.Writer, asJSON bool) error {
+	var cmd *cobra.Command
+	cmd = adminCommand("drain", "Store all that a daemon has cached", func(ctx context.Context, c *forward.Client, out io.Writer, asJSON bool) error {
 		session := c.Session()
+		stop := cli.ShowProgress(cmd.ErrOrStderr(), func(ctx context.Context) (int64, error) { return unstoredBytes(ctx, c) })
 		err := c.Drain(ctx)
+		stop()
 		if err == nil && c.Session() != session {
 			err = errors.New("the daemon restarted, or lost touch, while it was draining")
 		}
@@ -98,6 +101,24 @@ func drainCommand() *cobra.Command {
 		}
 		return err
 	})
+	cmd.Long = "Wait until the back end has all that a daemon has cached or mirrored, and the copies that it holds\n" +
+		"for others. A long wait shows its progress on standard error."
+	return cmd
+}
+
+// unstoredBytes returns about how much a drain has to wait for.
+func unstoredBytes(ctx context.Context, c *forward.Client) (left int64, _ error) {
+	s, err := fetchStatus(ctx, c)
+	if err != nil {
+		return 0, err
+	}
+	if s.Cache != nil {
+		left = int64(s.Cache.Held) * s.Cache.BlockSize
+	}
+	if m := s.Mirrors; m != nil { // mirrored bytes are stored through the cache, and count there too meanwhile
+		left = max(left, m.Bytes) + m.CopyBytes
+	}
+	return left, nil
 }
 
 func statusCommand() *cobra.Command {
@@ -148,6 +169,8 @@ func printStatus(out io.Writer, s *ion.Status) error {
 	}
 	row("back end", "%d writes of %v, %d reads of %v in all",
 		s.Backend.Writes, cli.Size(s.Backend.BytesWritten), s.Backend.Reads, cli.Size(s.Backend.BytesRead))
+	printSharing(row, s.Sharing)
+	printMirrors(row, s.Mirrors)
 	printMembership(row, s.Membership)
 	return w.Flush()
 }

@@ -13,6 +13,6 @@ func main() {
 		Short: "The I/O node's daemon, and the commands that talk to it",
 		Long:  "iofwd runs on an I/O node. It serves a directory of the parallel file system to\ncompute nodes, through a write-back cache with prefetching.",
 	}
-	root.AddCommand(serveCommand(), statusCommand(), topCommand(), drainCommand(), keyCommand(), checkCommand(), unitCommand())
+	root.AddCommand(serveCommand(), statusCommand(), topCommand(), drainCommand(), giveUpCommand(), keyCommand(), checkCommand(), unitCommand())
 	cli.Main(root)
 }

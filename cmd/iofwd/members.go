@@ -93,12 +93,15 @@ func printMembership(row func(name, format string, args ...any), m *ion.Membersh
 	}
 }
 
-func sampleMembership(sample metrics.Sample, m *ion.Membership) {
-	isMember := 0.0
-	if m.Self != "" {
-		isMember = 1
+func oneIf(holds bool) float64 {
+	if holds {
+		return 1
 	}
-	sample("member", "1 while this node holds its place among the members, and 0 while it is alone or joining.", isMember)
+	return 0
+}
+
+func sampleMembership(sample metrics.Sample, m *ion.Membership) {
+	sample("member", "1 while this node holds its place among the members, and 0 while it is alone or joining.", oneIf(m.Self != ""))
 	sample("members", "I/O nodes in the latest epoch that this node knows.", float64(m.Count))
 	sample("membership_epoch", "The number of that epoch.", float64(m.Epoch))
 }

@@ -49,7 +49,8 @@ func serveCommand() *cobra.Command {
 		Use:   "serve --root DIR",
 		Short: "Serve a directory to compute nodes",
 		Long: "Serve a directory to compute nodes, in the foreground. On SIGTERM or SIGINT the\n" +
-			"daemon stores all that is cached, and its exit status says whether that worked.\n\n" +
+			"daemon stores all that is cached, and its exit status says whether that worked. It\n" +
+			"does not end while the back end refuses mirrored bytes; see iofwd giveup.\n\n" +
 			"Run as root, it makes each call as the caller. Run as any other user, it serves that user alone.",
 		Example: "  iofwd serve --root /scratch --listen 0.0.0.0:7600 --cache 16G",
 		Args:    cli.Args(0, 0),
@@ -210,6 +211,8 @@ func (f *serveFlags) describeUsers() string {
 func sampleNode(sample metrics.Sample, s ion.Status) {
 	metrics.Cache(sample, s.Cache)
 	sampleMembership(sample, s.Membership)
+	sampleSharing(sample, s.Sharing)
+	sampleMirrors(sample, s.Mirrors)
 	sample("connections", "Clients that are connected.", float64(s.Server.Connections))
 	sample("sessions", "Clients whose leases are running.", float64(s.Server.Sessions))
 	sample("refused_connections_total", "Connections that were turned away or cut off.", float64(s.Server.Refused))

@@ -18,7 +18,9 @@ import (
 
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/cli"
+	"github.com/iofwd/iofwd/internal/home"
 	"github.com/iofwd/iofwd/internal/ion"
+	"github.com/iofwd/iofwd/internal/mirror"
 )
 
 // A frame is what a daemon has done between two looks. Rates are bytes a second.
@@ -32,6 +34,9 @@ type frame struct {
 	Cache      int64        `json:"cache_bytes"`
 	Total      int          `json:"sessions"`
 	Clients    []clientRate `json:"clients"`
+
+	Sharing *home.Stats   `json:"sharing"` // as in the status
+	Mirrors *mirror.Stats `json:"mirrors"`
 }
 
 type throughput struct {
@@ -53,7 +58,7 @@ func newFrame(before, now *ion.Status) frame {
 		return throughput{float64(written-wereWritten) / seconds, float64(read-wereRead) / seconds}
 	}
 	f := frame{
-		Address: now.Address, Total: now.Server.Sessions, Clients: []clientRate{},
+		Address: now.Address, Total: now.Server.Sessions, Clients: []clientRate{}, Sharing: now.Sharing, Mirrors: now.Mirrors,
 		throughput: rates(now.Server.BytesWritten, before.Server.BytesWritten, now.Server.BytesRead, before.Server.BytesRead),
 		Backend:    rates(now.Backend.BytesWritten, before.Backend.BytesWritten, now.Backend.BytesRead, before.Backend.BytesRead),
 	}
@@ -82,13 +87,25 @@ func (f *frame) gauge() string {
 	return fmt.Sprintf("[%s] %v of %v", cells, cli.Size(f.Dirty), cli.Size(f.Cache))
 }
 
-func (f *frame) print(out io.Writer, rows int) error {
-	const mib = 1 << 20
+const mib = 1 << 20
+
+// summary returns the lines above the table of clients.
+func (f *frame) summary() string {
+	out := new(strings.Builder)
 	fmt.Fprintf(out, "%s, %d clients\nclients   %8.1f MiB/s written %8.1f MiB/s read\nback end  %8.1f MiB/s written %8.1f MiB/s read\n",
 		f.Address, f.Total, f.Write/mib, f.Read/mib, f.Backend.Write/mib, f.Backend.Read/mib)
 	if f.Cache > 0 {
 		fmt.Fprintln(out, "dirty    ", f.gauge())
 	}
+	row := func(name, format string, args ...any) {
+		fmt.Fprintf(out, "%-9s %s\n", name, fmt.Sprintf(format, args...))
+	}
+	printMirrors(row, f.Mirrors)
+	printSharing(row, f.Sharing)
+	return out.String()
+}
+
+func (f *frame) printClients(out io.Writer, rows int) error {
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "\nCLIENT\tADDRESS\tUID\tWRITE MiB/s\tREAD MiB/s\tDIRTY")
 	for _, c := range f.Clients[:min(len(f.Clients), rows)] {
@@ -123,10 +140,10 @@ func show(out io.Writer, f *frame, asJSON bool) error {
 	if asJSON {
 		return json.NewEncoder(out).Encode(f)
 	}
-	rows, before := len(f.Clients), "\n"
+	rows, before, summary := len(f.Clients), "\n", f.summary()
 	if _, height, err := term.GetSize(int(os.Stdout.Fd())); err == nil {
-		rows, before = max(height-7, 1), "\x1b[H\x1b[2J"
+		rows, before = max(height-3-strings.Count(summary, "\n"), 1), "\x1b[H\x1b[2J"
 	}
-	fmt.Fprint(out, before)
-	return f.print(out, rows)
+	fmt.Fprint(out, before, summary)
+	return f.printClients(out, rows)
 }
