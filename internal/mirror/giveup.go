@@ -31,32 +31,37 @@ func (s *Store) onGiveUpPath(ctx context.Context, m *forward.Message) error {
 		st := s.streams[e.stream]
 		return st != nil && st.logs[e.id] != nil && st.logs[e.id].path == path && e.file != h
 	})...)
-	found := false
-	for i := 0; i < len(entries) && err == nil; i++ {
-		var st status
-		if st, err = s.statusOf(ctx, entries[i], anyFailures); err == nil && st.stored < st.last {
-			if !found {
-				// A full back end may have no room for the mark, and must still be able to shed the bytes.
-				if err := s.recordLoss(n, entries[i].file); err != nil {
-					s.cfg.Logger.Warn("the file's writers will not hear that it was given up", "path", path, "cause", err)
-				}
-			}
-			found = true
-			if _, err = s.toWriter(ctx, entries[i], &forward.Message{Verb: verbGiveUp, Args: entries[i].args()}); err == nil {
-				err = s.awaitDropped(ctx, entries[i])
-			}
+	if err != nil {
+		return err
+	}
+	found, untold := false, error(nil)
+	for _, e := range entries {
+		now, err := s.statusOf(ctx, e, anyFailures)
+		if err == nil && now.stored < now.last {
+			found, untold = true, cmp.Or(untold, s.recordGiveUp(n, e.file)) // a full back end must still be able to shed the bytes
+			err = s.giveUp(ctx, e, now.last)
+		}
+		if err != nil {
+			return err
 		}
 	}
-	if err == nil && !found {
+	switch {
+	case !found:
 		return cmp.Or(missing, zoidfs.Errorf(syscall.ENODATA, "the file has no mirrored bytes that are not stored"))
+	case untold != nil:
+		return zoidfs.Errorf(syscall.EIO, "the bytes were given up, but a drain by their writer will not say so: %v", untold)
 	}
-	return err
+	return nil
 }
 
-// awaitDropped returns when a log that has been given up has no records.
-func (s *Store) awaitDropped(ctx context.Context, e entry) error {
+// giveUp returns when a log has dropped its records up to a number. It asks again each time, since another node may
+// have taken the log over.
+func (s *Store) giveUp(ctx context.Context, e entry, number int64) error {
 	return await.Poll(ctx, longestPause, func() (bool, error) {
+		if _, err := s.toWriter(ctx, e, &forward.Message{Verb: verbGiveUp, Args: e.args(number)}); err != nil {
+			return false, err
+		}
 		now, err := s.statusOf(ctx, e, anyFailures)
-		return now.stored == now.last, err
+		return now.stored >= min(number, now.last), err
 	})
 }

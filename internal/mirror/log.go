@@ -70,7 +70,7 @@ type log struct {
 	kick     chan struct{} // nil until it has a storer, which then alone frees its records
 	failure  error         // of the latest try, if that has failed
 	failures int64
-	givenUp  bool
+	givenUp  int64 // the records up to this number are to be dropped
 	ended    bool
 }
 
@@ -221,11 +221,14 @@ func (s *Store) store(lg *log) {
 // nextBatch needs s.mu. After a failure it returns one record, since the next try will probably fail too.
 func (lg *log) nextBatch() []*record {
 	n := 0
+	for n < len(lg.records) && lg.records[n].number <= lg.givenUp {
+		n++
+	}
+	if n > 0 { // these are dropped together, and with no others
+		return slices.Clone(lg.records[:n])
+	}
 	for bytes := 0; n < len(lg.records) && bytes < batchBytes && (n == 0 || lg.failure == nil); n++ {
 		bytes += lg.records[n].size
-	}
-	if lg.givenUp {
-		n = len(lg.records)
 	}
 	return slices.Clone(lg.records[:n])
 }
@@ -254,16 +257,16 @@ func (s *Store) storeBatch(n *Node, place *zoidfs.Lease, lg *log, batch []*recor
 	if bytes := lg.trim(newest); written {
 		s.storedBytes += uint64(bytes)
 	}
-	lg.givenUp = lg.givenUp && len(lg.records) > 0
 	return nil
 }
 
 // writeBatch reports false if the records are not wanted any more.
 func (s *Store) writeBatch(n *Node, place *zoidfs.Lease, lg *log, batch []*record) (written bool, err error) {
 	s.mu.Lock()
-	givenUp := lg.givenUp
+	givenUp, path := batch[len(batch)-1].number <= lg.givenUp, lg.path
 	s.mu.Unlock()
 	if givenUp {
+		s.cfg.Logger.Warn("gave up a file's mirrored bytes", "path", path)
 		return false, nil
 	}
 	if err := s.pin(n, place, lg); err != nil {
@@ -347,7 +350,7 @@ func (s *Store) noteOutcome(n *Node, lg *log, err error) {
 	if known {
 		lg.path = path
 	}
-	hadFailed, givenUp, path := lg.failure != nil, lg.givenUp, lg.path
+	hadFailed, path := lg.failure != nil, lg.path
 	delete(s.failing, lg)
 	if lg.failure = nil; err != nil {
 		s.failing[lg] = struct{}{}
@@ -356,8 +359,6 @@ func (s *Store) noteOutcome(n *Node, lg *log, err error) {
 	}
 	s.mu.Unlock()
 	switch {
-	case givenUp && err == nil:
-		s.cfg.Logger.Warn("gave up a file's mirrored bytes", "path", path)
 	case err != nil && !hadFailed:
 		s.cfg.Logger.Error("mirrored bytes cannot be stored; they are kept and tried again", "path", path, "cause", err)
 	case err == nil && hadFailed:

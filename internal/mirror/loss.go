@@ -14,13 +14,13 @@ import (
 // A loss says that mirrored bytes were dropped. It is a mark too, so that a writer's sync or drain fails through any node.
 type loss struct {
 	at   int64         // in Unix nanoseconds
-	file zoidfs.Handle // that was given up, or all zero if a stream was lost with both of its nodes
+	file zoidfs.Handle // that was given up, or all zero if it may have been any
 }
 
 const (
 	lossFormat = "loss-1-%d-%s" // the 1 is the version
 
-	// keptLosses bounds the marks of each kind.
+	// keptLosses bounds their marks.
 	keptLosses = 64
 )
 
@@ -33,20 +33,30 @@ func parseLoss(name string) (l loss, ok bool) {
 	return l, err == nil && copy(l.file[:], file) == len(l.file)
 }
 
-// recordLoss comes before the bytes are dropped.
-func (s *Store) recordLoss(n *Node, h zoidfs.Handle) error {
-	if err := n.Roster.MakeMark(loss{time.Now().UnixNano(), h}.name()); err != nil {
-		return err
-	}
-	_ = s.readMarks(n) // or else the next loss removes the old ones
+// recordGiveUp comes before a file's bytes are dropped.
+func (s *Store) recordGiveUp(n *Node, h zoidfs.Handle) error {
+	defer s.pruneLosses(n)
+	return n.Roster.MakeMark(loss{time.Now().UnixNano(), h}.name())
+}
+
+// condemn turns a stream's mark into a loss. A rename needs no room on the back end.
+func (s *Store) condemn(n *Node, m mark) error {
+	defer s.pruneLosses(n)
+	return n.Roster.RenameMark(m.name(), loss{at: time.Now().UnixNano()}.name())
+}
+
+// pruneLosses keeps the newest marks. The newest of the others then stands for all files.
+func (s *Store) pruneLosses(n *Node) {
+	_ = s.readMarks(n) // or else the next loss prunes them
 	s.mu.Lock()
-	alike := slices.DeleteFunc(slices.Clone(s.losses), func(l loss) bool { return (l.file == zoidfs.Handle{}) != (h == zoidfs.Handle{}) })
+	losses := slices.SortedFunc(slices.Values(s.losses), func(a, b loss) int { return cmp.Compare(b.at, a.at) })
 	s.mu.Unlock()
-	slices.SortFunc(alike, func(a, b loss) int { return cmp.Compare(b.at, a.at) })
-	for _, old := range alike[min(len(alike), keptLosses):] {
+	if len(losses) <= keptLosses || n.Roster.RenameMark(losses[keptLosses-1].name(), loss{at: losses[keptLosses-1].at}.name()) != nil {
+		return
+	}
+	for _, old := range losses[keptLosses:] {
 		_ = n.Roster.RemoveMark(old.name())
 	}
-	return nil
 }
 
 // checkLosses fails if bytes of a file may have been dropped since a time, in Unix nanoseconds.
@@ -67,7 +77,7 @@ func (s *Store) checkLosses(h zoidfs.Handle, since int64) error {
 		case l.file == h:
 			return zoidfs.Errorf(syscall.ENODATA, "%s: an administrator has given up mirrored bytes of it", path)
 		case l.file == zoidfs.Handle{}:
-			return zoidfs.Errorf(syscall.ENODATA, "%s: two I/O nodes were lost with mirrored bytes, which may have been this file's", path)
+			return zoidfs.Errorf(syscall.ENODATA, "%s: mirrored bytes were lost with two I/O nodes or given up, and may have been this file's", path)
 		}
 	}
 	return nil

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/internal/member"
-	"github.com/iofwd/iofwd/zoidfs"
 )
 
 // markDelay is how old a mark is before its stream takes a record. So a node that is no member, and must read the marks for
@@ -120,7 +119,7 @@ func (s *Store) reviewMarks(n *Node, state member.State) {
 	s.mu.Unlock()
 	for _, m := range lost {
 		paths := s.pathsIn(n, m.stream)
-		if s.recordLoss(n, zoidfs.Handle{}) == nil && n.Roster.RemoveMark(m.name()) == nil {
+		if s.condemn(n, m) == nil {
 			s.cfg.Logger.Error("mirrored bytes that were not yet stored are lost, since both of their I/O nodes are", "files", paths)
 		}
 	}

@@ -107,7 +107,7 @@ func (s *Store) sendTo(ctx context.Context, id member.ID, m *forward.Message) er
 // leastArgs holds how many numbers each verb needs.
 var leastArgs = map[uint8]int{
 	verbAnnounce: entryArgs + 2, verbCopy: entryArgs + 3, verbTrim: entryArgs + 1, verbList: 2,
-	verbStatus: entryArgs + 1, verbSetTime: entryArgs + 2, verbGiveUp: entryArgs,
+	verbStatus: entryArgs + 1, verbSetTime: entryArgs + 2, verbGiveUp: entryArgs + 1,
 }
 
 // Handle is the server's [forward.Handler].
@@ -146,7 +146,7 @@ func (s *Store) Handle(ctx context.Context, m *forward.Message) error {
 		return s.onSetTime(ctx, m)
 	case verbGiveUp:
 		return s.withLog(m, func(lg *log) error {
-			lg.givenUp = len(lg.records) > 0
+			lg.givenUp = max(lg.givenUp, m.Args[entryArgs])
 			return nil
 		})
 	case verbGiveUpPath:

@@ -80,7 +80,7 @@ type Store struct {
 	entryCount atomic.Int64
 	closedAt   [256]atomic.Int64 // when a log last ended, since born, by the last byte of its file's handle
 
-	placelessFrom atomic.Int64 // since born; 0 while the node is known to be a member
+	placelessFrom atomic.Int64 // since born; 0 unless the node has a back end and no place
 
 	opening  sync.Mutex    // held while a stream is begun
 	learning chan struct{} // holds a token while the logs of others are learned
@@ -127,6 +127,7 @@ func (s *Store) Attach(n *Node) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.attachedAt = time.Now()
+	s.placelessFrom.Store(0)
 	s.node.Store(n)
 }
 

@@ -6,10 +6,13 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/forward"
@@ -28,7 +31,7 @@ type site struct {
 
 func newSite(t *testing.T, nodes int) *site {
 	s := &site{t: t, tap: new(testbed.Tap), log: new(testbed.Log)}
-	s.Cluster = testbed.StartCluster(t, nodes, ion.Config{Wrap: s.tap.Wrap, Server: forward.ServerOptions{Lease: 3 * time.Second, Logger: s.logger()}})
+	s.Cluster = testbed.StartCluster(t, nodes, ion.Config{Wrap: s.tap.Wrap, Server: forward.ServerOptions{Lease: 5 * time.Second, Logger: s.logger()}})
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Log(s.log)
@@ -81,6 +84,22 @@ func (s *site) partner() int {
 	}
 	s.t.Fatal("no node holds copies")
 	return 0
+}
+
+// refuseLater holds the back end's writes up until refuse is called, and then has them fail.
+func (s *site) refuseLater() (refuse func()) {
+	now := make(chan struct{})
+	s.tap.Set(func(ctx context.Context, call testbed.Call, do func() error) error {
+		if call.Op != "Write" {
+			return do()
+		}
+		select {
+		case <-now:
+		case <-ctx.Done():
+		}
+		return syscall.ENOSPC
+	})
+	return func() { close(now) }
 }
 
 func (s *site) awaitEmpty() {
@@ -199,18 +218,11 @@ func TestALaterWriteIsNotUndone(t *testing.T) {
 func TestRefusedBytesAreKeptUntilTheyAreStoredRemovedOrGivenUp(t *testing.T) {
 	t.Parallel()
 	s, ctx := newSite(t, 2), t.Context()
-	refuse := make(chan struct{})
-	s.tap.Set(func(_ context.Context, call testbed.Call, do func() error) error {
-		if call.Op == "Write" {
-			<-refuse
-			return syscall.ENOSPC
-		}
-		return do()
-	})
+	refuse := s.refuseLater()
 	c, data := s.dial(0, client.WithCloseMirrored()), testbed.Noise(1, 100_000)
 	unlucky := s.dial(0, client.WithCloseMirrored())
 	testbed.OK(t, errors.Join(s.write(c, "kept", data), s.write(c, "removed", data), s.write(unlucky, "abandoned", data)))
-	close(refuse)
+	refuse()
 	testbed.Eventually(t, "all three are refused", func() bool { return s.stats(0).RefusedFiles == 3 })
 	if err := s.write(c, "new", data); !errors.Is(err, syscall.ENOSPC) {
 		t.Errorf("a new writer heard %v", err)
@@ -246,6 +258,32 @@ func TestRefusedBytesAreKeptUntilTheyAreStoredRemovedOrGivenUp(t *testing.T) {
 		t.Errorf("%d bytes were stored", stored)
 	}
 	s.awaitEmpty()
+}
+
+func TestNoWriterMissesThatItsFileWasGivenUpAmongMany(t *testing.T) {
+	t.Parallel()
+	s, ctx := newSite(t, 2), t.Context()
+	refuse := s.refuseLater()
+	first, others := s.dial(0, client.WithCloseMirrored()), s.dial(0, client.WithCloseMirrored())
+	testbed.OK(t, s.write(first, "0", []byte("x")))
+	const files = 70
+	for i := 1; i < files; i++ {
+		testbed.OK(t, s.write(others, strconv.Itoa(i), []byte("x")))
+	}
+	refuse()
+	admin := testbed.Dial(t, s.Nodes[0].Addr())
+	testbed.OK(t, mirror.GiveUp(ctx, admin, "0"))
+	var group errgroup.Group
+	for i := 1; i < files; i++ {
+		group.Go(func() error { return mirror.GiveUp(ctx, admin, strconv.Itoa(i)) })
+	}
+	testbed.OK(t, group.Wait())
+	if err := first.Drain(ctx); !errors.Is(err, syscall.EIO) {
+		t.Errorf("the first writer's drain gave %v", err)
+	}
+	if marks := testbed.Must(filepath.Glob(filepath.Join(s.Root, ".iofwd/*/mark-loss-*"))); len(marks) >= files {
+		t.Errorf("%d marks are kept", len(marks))
+	}
 }
 
 func TestWithoutAPartnerCloseWaitsForTheBackEnd(t *testing.T) {
@@ -332,7 +370,7 @@ func TestTheLossOfBothNodesIsToldAndHoldsNobodyUpForEver(t *testing.T) {
 	testbed.Lengthy(t)
 	t.Parallel()
 	s := &site{t: t, tap: new(testbed.Tap), log: new(testbed.Log)}
-	s.Cluster = testbed.StartCluster(t, 2, ion.Config{Wrap: s.tap.Wrap, Server: forward.ServerOptions{Lease: time.Second, Logger: s.logger()}})
+	s.Cluster = testbed.StartCluster(t, 2, ion.Config{Wrap: s.tap.Wrap, Server: forward.ServerOptions{Lease: 1500 * time.Millisecond, Logger: s.logger()}})
 	resume := s.tap.Hold("Write")
 	c := s.dial(0, client.WithCloseMirrored())
 	testbed.OK(t, s.write(c, "f", []byte("lost")))

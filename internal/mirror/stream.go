@@ -131,7 +131,9 @@ func (s *Store) patrol() {
 	for await.Sleep(s.life, min(s.cfg.Lease/20, 100*time.Millisecond)) == nil {
 		n, state, err := s.member()
 		if err != nil {
-			s.placelessFrom.CompareAndSwap(0, int64(time.Since(s.born)))
+			if s.node.Load() != nil {
+				s.placelessFrom.CompareAndSwap(0, int64(time.Since(s.born)))
+			}
 			continue
 		}
 		s.placelessFrom.Store(0)

@@ -31,6 +31,7 @@ func (f *File) Mirror(group uint64) {
 type unstored struct {
 	since  time.Time // by the I/O node's clock; no such write is older
 	change uint64    // the number of the latest, or of the commit that sent it
+	stored bool      // nothing has been committed since the back end had all, but the file is open
 }
 
 // noteUnstored comes before f's first write, and after each commit that does not wait for the back end. It returns a
@@ -40,7 +41,7 @@ func (f *File) noteUnstored() (other zoidfs.Handle, tooMany bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.commits++
-	s.unstored[f.handle] = unstored{cmp.Or(s.unstored[f.handle].since, now), s.commits}
+	s.unstored[f.handle] = unstored{since: cmp.Or(s.unstored[f.handle].since, now), change: s.commits}
 	for other = range s.unstored {
 		break
 	}
@@ -90,9 +91,7 @@ func (f *File) afterCommit(ctx context.Context, mustStore bool) error {
 		return cmp.Or(s.awaitStored(ctx, f.handle), s.recovery.Commit(ctx, f.handle, zoidfs.Span{}))
 	}
 	if other, tooMany := f.noteUnstored(); tooMany {
-		if err := s.awaitStored(ctx, other); errors.Is(err, sharing.ErrDropped) { // any other is left for a drain
-			s.log.Error("a closed file could not be stored", "cause", err)
-		}
+		_ = s.awaitForDrain(ctx, other) // the file stays noted
 	}
 	return nil
 }
@@ -106,15 +105,31 @@ func (s *Stack) awaitStored(ctx context.Context, h zoidfs.Handle) error {
 	if err != nil && !errors.Is(err, sharing.ErrDropped) {
 		return err
 	}
+	if err != nil {
+		now = s.recovery.Now()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch after := s.unstored[h]; {
 	case s.opened[h] != nil || after.change != before.change: // more may have been mirrored meanwhile
-		s.unstored[h] = unstored{now, after.change}
+		s.unstored[h] = unstored{now, after.change, after.change == before.change}
 	default:
 		delete(s.unstored, h)
 	}
 	return err
+}
+
+// awaitForDrain is awaitStored, except that it keeps the news of dropped bytes until a drain has returned it.
+func (s *Stack) awaitForDrain(ctx context.Context, h zoidfs.Handle) error {
+	err := s.awaitStored(ctx, h)
+	if !errors.Is(err, sharing.ErrDropped) {
+		return err
+	}
+	s.log.Error("a closed file was not stored", "cause", err)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.dropped = cmp.Or(s.dropped, err)
+	return nil
 }
 
 // Drain is CommitAll, and also waits until the back end has the files that were closed mirrored.
@@ -126,7 +141,15 @@ func (s *Stack) Drain(ctx context.Context) error {
 	var group errgroup.Group
 	group.SetLimit(parallelCommits)
 	for _, h := range handles {
-		group.Go(func() error { return s.awaitStored(ctx, h) })
+		group.Go(func() error { return s.awaitForDrain(ctx, h) })
 	}
-	return cmp.Or(uncommitted, group.Wait())
+	refused := group.Wait()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	dropped := s.dropped
+	s.dropped = nil
+	if dropped == nil {
+		return cmp.Or(uncommitted, refused)
+	}
+	return errors.Join(dropped, uncommitted, refused)
 }

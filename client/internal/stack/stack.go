@@ -72,6 +72,7 @@ type Stack struct {
 	behindErrs    int
 	lastBehindErr error // stays, for Close
 	unstored      map[zoidfs.Handle]unstored
+	dropped       error // the first news of dropped mirrored bytes since the latest Drain; the log has all
 	commits       uint64
 }
 

@@ -98,6 +98,9 @@ func (s *Stack) settle(h zoidfs.Handle, o *opened) {
 		if o.unpin != nil {
 			o.unpin()
 		}
+		if s.unstored[h].stored {
+			delete(s.unstored, h)
+		}
 		o.claim.Close()
 		delete(s.opened, h)
 	}
