@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -17,32 +18,42 @@ import (
 	"github.com/iofwd/iofwd/internal/testbed"
 )
 
-// psets are two I/O nodes on one back end. They reach each other through proxies, while their clients reach them
+// psets are I/O nodes on one back end. They reach each other through proxies, while their clients reach them
 // directly. A test that uses them must be isolated, because they have fixed ports.
 type psets struct {
 	t     *testing.T
 	lease time.Duration
-	nodes [2]*daemon
-	links [2]*testbed.Proxy // to each node
+	nodes []*daemon
+	links []*testbed.Proxy // to each node
 }
 
 var portsTaken atomic.Int32
 
-// startPsets takes the back end as each node has it.
+// startPsets starts two nodes, and takes the back end as each has it.
 func startPsets(t *testing.T, first, second string, lease time.Duration) *psets {
+	return startPsetsOn(t, []string{first, second}, lease)
+}
+
+// startPsetsOn starts a node on each root.
+func startPsetsOn(t *testing.T, roots []string, lease time.Duration, flags ...string) *psets {
 	p := &psets{t: t, lease: lease}
-	for i, root := range []string{first, second} {
+	for _, root := range roots {
 		address := fmt.Sprint("127.0.0.1:", 7600+portsTaken.Add(1))
-		p.links[i] = testbed.NewProxy(t, address)
-		p.nodes[i] = serve(t, root, "--listen", address, "--advertise", p.links[i].Addr(), "--lease", lease.String())
+		link := testbed.NewProxy(t, address)
+		node := serve(t, root, append([]string{"--listen", address, "--advertise", link.Addr(), "--lease", lease.String()}, flags...)...)
+		p.nodes, p.links = append(p.nodes, node), append(p.links, link)
 	}
-	awaitEachOther(t, p.nodes[:]...)
+	awaitEachOther(t, p.nodes...)
 	return p
 }
 
-// addresses returns --ion for a mount that belongs to one pset, and fails over to the other.
+// addresses returns --ion for a mount that belongs to one pset, and fails over to the others.
 func (p *psets) addresses(pset int) string {
-	return p.nodes[pset%2].addr + "," + p.nodes[1-pset%2].addr
+	var list []string
+	for i := range p.nodes {
+		list = append(list, p.nodes[(pset+i)%len(p.nodes)].addr)
+	}
+	return strings.Join(list, ",")
 }
 
 // patientMount are the flags of a small mount that outwaits every fault.
@@ -58,8 +69,10 @@ func patiently(t *testing.T, what string, done func() bool) {
 	}
 }
 
-// membership starts no process, so that it can be asked often.
-func (d *daemon) membership() *ion.Membership {
+func (d *daemon) membership() *ion.Membership { return d.cheapStatus().Membership }
+
+// cheapStatus starts no process, so that it can be asked often.
+func (d *daemon) cheapStatus() (s ion.Status) {
 	d.t.Helper()
 	ctx, cancel := context.WithTimeout(d.t.Context(), patience)
 	defer cancel()
@@ -68,9 +81,8 @@ func (d *daemon) membership() *ion.Membership {
 	defer c.Close()
 	text, err := c.Status(ctx)
 	testbed.OK(d.t, err)
-	var s ion.Status
 	testbed.OK(d.t, json.Unmarshal(text, &s))
-	return s.Membership
+	return s
 }
 
 // awaitEachOther waits until the daemons, and no others, are the members of one epoch, and none objects to sharing.
@@ -116,8 +128,9 @@ var (
 		}
 	}}
 
-	// In the long form, a partition may end before anyone has noticed it, or leave the victim able to call the other node.
-	partition = fault{"cut off from the other node", func(p *psets, d *daemon, rng *rand.Rand, outlast func()) {
+	// No node can call another. In the long form, a partition may end before anyone has noticed it, or stop only the
+	// calls to the victim.
+	partition = fault{"cut off from the other nodes", func(p *psets, d *daemon, rng *rand.Rand, outlast func()) {
 		oneWay := *full && rng.IntN(4) == 0
 		for i, link := range p.links {
 			if !oneWay || p.nodes[i] == d {

@@ -48,7 +48,7 @@ func (tr trial) suffer(faults []fault) {
 		tr.note("node ", victim, " is ", f.name)
 		f.strike(tr.psets, tr.nodes[victim], rng, func() { tr.advance(1) })
 		tr.note("that is over")
-		awaitEachOther(tr.history.t, tr.nodes[:]...)
+		awaitEachOther(tr.history.t, tr.nodes...)
 		tr.note("both nodes are members")
 	}
 	tr.advance(2)
@@ -189,7 +189,7 @@ func loseNothingInRestarts(t *testing.T, first, second string) {
 	advance()
 	for i, f := range []fault{crash, orderlyRestart} {
 		f.strike(p, p.nodes[i], nil, nil)
-		awaitEachOther(t, p.nodes[:]...)
+		awaitEachOther(t, p.nodes...)
 		advance()
 	}
 	finish()

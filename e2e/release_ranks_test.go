@@ -56,7 +56,7 @@ func TestReleaseIsUpgradedUnderRanks(t *testing.T) {
 	}
 	const lease = "--lease=3s"
 	root := t.TempDir()
-	p := &psets{nodes: [2]*daemon{released.serve(t, root, lease), released.serve(t, root, lease)}}
+	p := &psets{nodes: []*daemon{released.serve(t, root, lease), released.serve(t, root, lease)}}
 	h := startReleasedHistory(t, root)
 	for i := range historyMounts {
 		h.join(i, mount(t, p.addresses(i), patientMount...).dir, mpiRank)
@@ -77,7 +77,7 @@ func TestReleaseIsUpgradedUnderRanks(t *testing.T) {
 	replace([]int{0}, "--state=none")
 	replace([]int{1}, "--state=none")
 	replace([]int{0, 1})
-	awaitEachOther(t, p.nodes[:]...)
+	awaitEachOther(t, p.nodes...)
 	h.advance(4)
 	h.verify()
 }

@@ -84,6 +84,13 @@ func (c fileCall) perform(files map[string]*os.File) (answer fileAnswer, err err
 		err = os.Truncate(c.Name, c.Offset)
 	case "close":
 		err = f.Close()
+	case "flush": // as when a child that has inherited the file ends
+		var second int
+		if second, err = syscall.Dup(int(f.Fd())); err == nil {
+			err = syscall.Close(second)
+		}
+	case "readfile":
+		answer.Data, err = os.ReadFile(c.Name)
 	case "fsync":
 		err = f.Sync()
 	case "write":
