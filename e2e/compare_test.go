@@ -29,6 +29,7 @@ func TestCompare(t *testing.T) {
 	t.Run("mount", compareMounts)
 	t.Run("clients", compareClients)
 	t.Run("growth", compareGrowth)
+	t.Run("mirrors", compareMirrors)
 }
 
 // samples holds one figure from each run.

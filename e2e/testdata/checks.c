@@ -256,6 +256,23 @@ static void speed(void)
 		printf("%f\n", MPI_Wtime() - began);
 }
 
+/* Each rank writes its own part of a file in records of 1 MiB, and closes it without a sync. */
+static void checkpoint(void)
+{
+	static char data[1 << 20];
+	MPI_Offset records = atol(getenv("RECORDS")) / ranks;
+	memset(data, 1, sizeof data);
+	MPI_Barrier(WORLD);
+	double began = MPI_Wtime();
+	MPI_File f = open_file(WORLD, MPI_MODE_WRONLY);
+	for (MPI_Offset i = 0; i < records; i++)
+		OK(MPI_File_write_at(f, (rank * records + i) << 20, data, sizeof data, MPI_CHAR, IGNORE));
+	OK(MPI_File_close(&f));
+	MPI_Barrier(WORLD);
+	if (rank == 0)
+		printf("%f\n", MPI_Wtime() - began);
+}
+
 int main(int argc, char **argv)
 {
 	const struct {
@@ -264,7 +281,7 @@ int main(int argc, char **argv)
 	} checks[] = {
 		{"barriers", barriers}, {"atomic", atomic}, {"handles", handles}, {"odd-types", odd_types}, {"large-count", large_count},
 		{"paused", paused}, {"unclosed", unclosed}, {"crash", crash}, {"speed", speed},
-		{"closed", closed}, {"large-type", large_type},
+		{"closed", closed}, {"large-type", large_type}, {"checkpoint", checkpoint},
 	};
 	int ran = 0;
 	MPI_Init(&argc, &argv);
