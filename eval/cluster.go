@@ -36,6 +36,9 @@ const (
 // ionBlock is the size of an embedded node's blocks.
 const ionBlock = 1 << 20
 
+// memberLease is that of embedded nodes that know each other. They take a quarter of it to meet.
+const memberLease = 4 * time.Second
+
 // ionCache returns the daemon's default cache.
 func ionCache() ioncache.Config {
 	cfg := ioncache.DefaultConfig(512<<20, ionBlock)
@@ -129,7 +132,7 @@ func (s *site) start() error {
 		cfg.Emulator = pvfs.NewEmulator(model) // one file system for all psets
 	}
 	if s.setup.members {
-		cfg.State = filepath.Join(s.root, member.DefaultDir)
+		cfg.State, cfg.Server.Lease = filepath.Join(s.root, member.DefaultDir), memberLease
 	}
 	s.Addresses = nil
 	for range s.Psets {

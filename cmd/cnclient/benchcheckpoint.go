@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/iofwd/iofwd/client"
 	"github.com/iofwd/iofwd/eval"
 	"github.com/iofwd/iofwd/internal/cli"
 )
@@ -32,14 +33,14 @@ Variants:
   mirrored   close waits until two I/O nodes have the file in memory
 With --ion, the I/O nodes cache and mirror or not as they were started.
 
-The defaults are the example at a sixteenth of its size. That needs 6 GiB of memory, and 5 GiB in --dir.`,
+The defaults end within a minute. The example needs 6 GiB of memory, and 5 GiB in --dir.`,
 		Example: "  cnclient bench checkpoint --size 1G --compute 15s",
 		Args:    cli.Args(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if _, err := cluster.configure(cmd, false); err != nil {
 				return err
 			}
-			cache, nodeCache = cmp.Or(cache, size/8), cmp.Or(nodeCache, max(3*size, 16<<20))
+			cache, nodeCache = cmp.Or(cache, min(size/2, client.DefaultCache)), cmp.Or(nodeCache, max(3*size, 16<<20))
 			bench.Size, bench.Compute, bench.Cache, bench.NodeCache = int64(size), time.Duration(compute), int64(cache), int64(nodeCache)
 			var where string
 			bench.Cluster, where, err = cluster.cluster(cmd)
@@ -62,7 +63,7 @@ The defaults are the example at a sixteenth of its size. That needs 6 GiB of mem
 	flags.IntVar(&bench.Count, "checkpoints", 5, "number of checkpoints")
 	flags.Var(&size, "size", "size of each, in whole MiB")
 	flags.Var(&compute, "compute", "length of a compute phase")
-	flags.Var(&cache, "cache", "the compute node's cache; 0 is an eighth of --size")
+	flags.Var(&cache, "cache", "the compute node's cache; 0 is half of --size, up to the usual 128M")
 	flags.Var(&nodeCache, "ion-cache", "each embedded I/O node's cache; 0 is three times --size, which has room to mirror one")
 	flags.StringSliceVar(&bench.Variants, "variants", nil, "`NAMES` of the variants to run, with commas")
 	cluster.register(cmd, "bgp,rate=25M")
