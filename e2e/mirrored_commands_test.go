@@ -53,7 +53,7 @@ func TestCommandsEndWithoutTheBackEndAndDrainsWaitForIt(t *testing.T) {
 
 	t.Setenv("IOFWD_CLOSE", "mirrored")
 	stopped, drained := mount(t, p.node(0).addr, "--cache=256K"), mount(t, p.node(1).addr, "--cache=0")
-	p.endsWell(p.begin("sh", "-ec", `cd $0; cp --preserve=timestamps $1 new; mv new saved; chmod 600 saved; touch -c saved; ls -l; cp $1 old; rm old
+	p.endsWell(p.begin("sh", "-ec", `cd $0; cp -p $1 new; mv new saved; chmod 600 saved; touch -c saved; ls -l; cp $1 old; rm old
 		PMI_RANK=0 cp $1 ranked; cp $1 $2/drained`, stopped.dir, local+"/f", drained.dir))
 	stopped.signal(syscall.SIGTERM)
 	if p.endsWell(stopped.process); !strings.Contains(stopped.log.String(), "or mirrored on two I/O nodes") {

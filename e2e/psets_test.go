@@ -71,13 +71,17 @@ func patiently(t *testing.T, what string, done func() bool) {
 
 func (d *daemon) membership() *ion.Membership { return d.cheapStatus().Membership }
 
-// cheapStatus starts no process, so that it can be asked often.
+// cheapStatus starts no process, so that it can be asked often. It outwaits the moment in which a daemon that has lost
+// its place refuses sessions.
 func (d *daemon) cheapStatus() (s ion.Status) {
 	d.t.Helper()
 	ctx, cancel := context.WithTimeout(d.t.Context(), patience)
 	defer cancel()
-	c, err := forward.Dial(ctx, forward.ClientOptions{Addresses: []string{d.addr}, Key: testbed.Must(keyfile.Load(""))})
-	testbed.OK(d.t, err)
+	var c *forward.Client
+	patiently(d.t, "the daemon at "+d.addr+" takes a session", func() bool {
+		c, _ = forward.Dial(ctx, forward.ClientOptions{Addresses: []string{d.addr}, Key: testbed.Must(keyfile.Load(""))})
+		return c != nil
+	})
 	defer c.Close()
 	text, err := c.Status(ctx)
 	testbed.OK(d.t, err)

@@ -33,6 +33,13 @@ func NewLayer(s *Store, n *Node) *Layer {
 				}
 			}
 		}
+		if call.Altered != nil { // like SetAttr, it passes the cache by
+			if entries, err := s.entriesOf(ctx, *call.Altered, false); err != nil {
+				return err
+			} else if len(entries) > 0 {
+				return call.Make(ctx, n.Direct)
+			}
+		}
 		return call.Make(ctx, n.Cached)
 	}
 	return l
