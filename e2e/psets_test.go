@@ -60,7 +60,7 @@ func (p *psets) addresses(pset int) string {
 var patientMount = []string{"--cache=16M", "--timeout=" + patience.String()}
 
 // patiently waits for what may take several leases, and asks seldom.
-func patiently(t *testing.T, what string, done func() bool) {
+func patiently(t testing.TB, what string, done func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(patience); !done(); time.Sleep(100 * time.Millisecond) {
 		if time.Now().After(deadline) {
