@@ -99,10 +99,12 @@ func (c *Client) Claim(ctx context.Context, h zoidfs.Handle, req claim.Request) 
 // Assured returns the session, and for how much longer the node is sure to keep it even if nothing more is
 // heard. That is half a lease after the latest stamp was made, since the client renews its lease well within the other half.
 func (c *Client) Assured() (session uint64, left time.Duration) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.link == nil {
-		return c.session, 0
-	}
-	return c.session, max(c.link.lease/2-c.clock.sinceStamp(), 0)
+	now := c.standing.Load()
+	return now.session, max(now.lease/2-c.clock.sinceStamp(), 0)
+}
+
+// standing is what Assured needs without Client.mu, since every write of a rank asks.
+type standing struct {
+	session uint64
+	lease   time.Duration // 0 between connections
 }

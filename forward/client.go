@@ -56,6 +56,7 @@ type Client struct {
 
 	// features holds those of the latest connection, so that a request can be encoded without mu.
 	features atomic.Uint64
+	standing atomic.Pointer[standing]
 
 	// Those of a Peer.
 	peer    bool
@@ -129,6 +130,7 @@ func (c *Client) dial(ctx context.Context) (failures error) {
 			c.features.Store(uint64(l.welcome.features))
 			c.clock.born = l.heard
 			c.clock.restart(&l.welcome, l.heard)
+			c.standing.Store(&standing{c.session, l.lease})
 			if local, ok := l.conn.LocalAddr().(*net.TCPAddr); ok {
 				c.localHost = local.AddrPort().Addr().Unmap().String()
 			}
@@ -200,6 +202,7 @@ func (c *Client) drop(l *link, farewell bool) {
 		}
 	}
 	c.link, c.wrote = nil, c.wrote && !farewell
+	c.standing.Store(&standing{session: c.session})
 	close(l.dead)
 	c.announce()
 }
@@ -281,6 +284,7 @@ func (c *Client) adopt(l *link) bool {
 	c.link, c.failure = l, nil
 	c.features.Store(uint64(l.welcome.features))
 	c.clock.restart(&l.welcome, l.heard)
+	c.standing.Store(&standing{c.session, l.lease})
 	c.announce()
 	return true
 }
