@@ -8,7 +8,9 @@ import (
 	"context"
 	"errors"
 	"syscall"
+	"time"
 
+	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/zoidfs"
 )
 
@@ -122,6 +124,19 @@ func Later(format string, args ...any) error {
 
 // IsLater reports whether err comes from Later, here or on another node.
 func IsLater(err error) bool { return errors.Is(err, syscall.EINPROGRESS) }
+
+// longestPause is the most time between two tries of Persist.
+const longestPause = 10 * time.Millisecond
+
+// Persist makes a call again for as long as it is told "later".
+func Persist(ctx context.Context, call func() error) error {
+	return await.Poll(ctx, longestPause, func() (bool, error) {
+		if err := call(); !IsLater(err) {
+			return true, err
+		}
+		return false, nil
+	})
+}
 
 type (
 	ticketKey  struct{}

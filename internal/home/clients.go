@@ -61,7 +61,7 @@ func (c *clients) note(ctx context.Context, h zoidfs.Handle, ticket claim.Ticket
 	key := claimKey{h, ticket.Holder}
 	switch own := c.claims[key]; {
 	case t != nil && t.ctx.Err() != nil:
-		return claim.Later("epoch %d is over", t.epoch)
+		return t.over()
 	case own != nil && own.serial > ticket.Serial:
 		return errOvertaken
 	case own == nil && len(c.claims) >= maxClaims:
@@ -184,7 +184,7 @@ func (l *Layer) confirm(ctx context.Context, h zoidfs.Handle, req claim.Request)
 	case err != nil:
 		return answer, err
 	case t.epoch != l.cfg.Roster.State().View.Epoch:
-		return answer, claim.Later("epoch %d is over", t.epoch)
+		return answer, t.over()
 	case req.Epoch == t.epoch && t.objection == "":
 		return t.askHome(ctx, h, req)
 	case req.Epoch == t.epoch:

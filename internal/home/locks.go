@@ -160,10 +160,11 @@ func (l *Layer) Lock(ctx context.Context, h zoidfs.Handle, lock zoidfs.Lock) (co
 	}
 	patient, cancel := context.WithTimeout(ctx, lockPatience*l.cfg.Lease)
 	defer cancel()
-	if await.Poll(patient, longestPause, func() (bool, error) {
+	_ = claim.Persist(patient, func() error {
 		conflict, err = l.tryLock(ctx, h, lock)
-		return !claim.IsLater(err), nil
-	}) != nil {
+		return err
+	})
+	if claim.IsLater(err) {
 		return conflict, zoidfs.Errorf(syscall.ENOLCK, "the lock needs the file's home: %v", err)
 	}
 	return conflict, err

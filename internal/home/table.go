@@ -52,7 +52,7 @@ func (tb *table) enter(h zoidfs.Handle) (*file, error) {
 	tb.mu.Lock()
 	defer tb.mu.Unlock()
 	if tb.closed || tb.term.ctx.Err() != nil {
-		return nil, claim.Later("epoch %d is over", tb.term.epoch)
+		return nil, tb.term.over()
 	}
 	f := tb.files[h]
 	if f == nil {
@@ -122,15 +122,6 @@ func (tb *table) answer(h zoidfs.Handle, req claim.Request, via *zoidfs.Lease) (
 		err = zoidfs.Errorf(syscall.EINVAL, "a home takes no claim with verb %d", req.Verb)
 	}
 	return answer, tb.term.unlessOver(err)
-}
-
-// unlessOver returns the outcome of a call, if the term has lasted through it. A cache drops the bytes of a place that
-// has expired without a word, so a read or a commit could otherwise succeed without them.
-func (t *term) unlessOver(outcome error) error {
-	if t.ctx.Err() != nil {
-		return claim.Later("epoch %d is over", t.epoch)
-	}
-	return outcome
 }
 
 // serve makes a call on a shared file's bytes.

@@ -127,6 +127,17 @@ func (l *Layer) newTerm(state member.State) *term {
 	return t
 }
 
+func (t *term) over() error { return claim.Later("epoch %d is over", t.epoch) }
+
+// unlessOver returns the outcome of a call, if the term has lasted through it. A cache drops the bytes of a place that
+// has expired without a word, so a read or a commit could otherwise succeed without them.
+func (t *term) unlessOver(outcome error) error {
+	if t.ctx.Err() != nil {
+		return t.over()
+	}
+	return outcome
+}
+
 // homeOf returns the member whose id, hashed with the handle, is highest. So a member that joins or leaves moves
 // only its own files. The hash is part of the protocol.
 func (t *term) homeOf(h zoidfs.Handle) member.Member {

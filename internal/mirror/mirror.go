@@ -3,7 +3,7 @@
 //
 // A Store holds the bytes, as logs (log.go) in streams (stream.go). It outlasts the loss of the back end. A Layer
 // (layer.go) puts it in the way of the clients' calls: writes enter a log (write.go), and other calls wait for the
-// logs of their file (wait.go). Nodes talk by the messages in messages.go.
+// logs of their file (wait.go). Nodes talk by the messages in messages.go, and hold each other's copies (partner.go).
 package mirror
 
 import (

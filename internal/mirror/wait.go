@@ -61,7 +61,7 @@ func (s *Store) entriesOf(ctx context.Context, h zoidfs.Handle, noWait bool) ([]
 		if noWait {
 			return nil, zoidfs.ErrWouldBlock
 		}
-		if err := persist(ctx, func() error { return s.learn(ctx) }); err != nil {
+		if err := claim.Persist(ctx, func() error { return s.learn(ctx) }); err != nil {
 			return nil, err
 		}
 	}
@@ -71,16 +71,6 @@ func (s *Store) entriesOf(ctx context.Context, h zoidfs.Handle, noWait bool) ([]
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.Collect(maps.Values(s.entries[h])), nil
-}
-
-// persist makes a call again for as long as it is told "later".
-func persist(ctx context.Context, call func() error) error {
-	return await.Poll(ctx, longestPause, func() (bool, error) {
-		if err := call(); !claim.IsLater(err) {
-			return true, err
-		}
-		return false, nil
-	})
 }
 
 // learn finds the logs that were announced while this node was no member. One that is none now can go on only for
@@ -117,7 +107,7 @@ func (s *Store) learn(ctx context.Context) error {
 	var foreign []mark
 	s.mu.Lock()
 	for id, known := range s.marks {
-		// A partner has not heard of the logs that were begun while it was away. Those are empty, since no copy was taken.
+		// A partner need not ask: a log that it has not heard of has no record that a writer relies on.
 		if s.streams[id] == nil {
 			foreign = append(foreign, known.mark)
 		}
@@ -150,7 +140,7 @@ type status struct {
 // toWriter passes a message about a log to the node that stores it, which may be this one. It reports false if the log
 // has ended. If that node is lost, it waits for the one that takes over.
 func (s *Store) toWriter(ctx context.Context, e entry, m *forward.Message) (open bool, err error) {
-	err = persist(ctx, func() error {
+	err = claim.Persist(ctx, func() error {
 		s.mu.Lock()
 		known := s.marks[e.stream]
 		var writer member.ID

@@ -205,7 +205,7 @@ func (s *Store) announce(lg *log) error {
 }
 
 func (s *Store) announceTo(ctx context.Context, st *stream, to member.ID, m forward.Message) error {
-	err := persist(ctx, func() error { return s.sendTo(ctx, to, &m) })
+	err := claim.Persist(ctx, func() error { return s.sendTo(ctx, to, &m) })
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {

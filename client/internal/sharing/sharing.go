@@ -13,13 +13,9 @@ import (
 	"time"
 
 	"github.com/iofwd/iofwd/forward"
-	"github.com/iofwd/iofwd/internal/await"
 	"github.com/iofwd/iofwd/internal/claim"
 	"github.com/iofwd/iofwd/zoidfs"
 )
-
-// longestPause is the most time between two tries of a call that is told "later".
-const longestPause = 20 * time.Millisecond
 
 // A Node is the way to the I/O nodes.
 type Node interface {
@@ -146,19 +142,19 @@ func (c *Claims) recallAfterEachLoss(session uint64) {
 	}
 }
 
-// persist makes a call again for as long as it is told "later".
-func (c *Claims) persist(ctx context.Context, call func() error) (err error) {
+// persist is [claim.Persist] for at most the timeout.
+func (c *Claims) persist(ctx context.Context, call func() error) error {
 	var since time.Time
-	return await.Poll(ctx, longestPause, func() (bool, error) {
-		switch err = call(); {
+	return claim.Persist(ctx, func() error {
+		err := call()
+		switch {
 		case !claim.IsLater(err):
-			return true, err
 		case since.IsZero():
 			since = time.Now()
 		case time.Since(since) > c.timeout:
-			return true, fmt.Errorf("%w: a file that ranks use was held up for %v (%s)", zoidfs.ErrUnreachable, c.timeout, err.Error())
+			return fmt.Errorf("%w: a file that ranks use was held up for %v (%s)", zoidfs.ErrUnreachable, c.timeout, err.Error())
 		}
-		return false, nil
+		return err
 	})
 }
 
