@@ -105,10 +105,13 @@ func TestRanksSeeEachOthersWritesThroughFaults(t *testing.T) {
 			}
 		}
 	}
-	trials := map[string]func(*testing.T){}
+	// More trials at once would starve mounts for longer than their leases, which is outside the promise.
+	trials, running := map[string]func(*testing.T){}, make(chan struct{}, 20)
 	for i, faults := range plans {
 		trials[fmt.Sprintf("trial%02d", i)] = func(t *testing.T) {
-			time.Sleep(time.Duration(i) * 500 * time.Millisecond) // they would saturate the machine if all started at once
+			time.Sleep(time.Duration(i) * 500 * time.Millisecond)
+			running <- struct{}{}
+			t.Cleanup(func() { <-running })
 			tr := startTrial(t, *seed*1000+uint64(i), beat, lease, mpiRank, slurmRank)
 			tr.suffer(faults)
 			tr.verify()

@@ -97,10 +97,10 @@ func (c *Client) Claim(ctx context.Context, h zoidfs.Handle, req claim.Request) 
 }
 
 // Assured returns the session, and for how much longer the node is sure to keep it even if nothing more is
-// heard. That is half a lease after the latest stamp was made, since the client renews its lease well within the other half.
+// heard. That is most of a lease after the latest stamp that the node is known to have got back.
 func (c *Client) Assured() (session uint64, left time.Duration) {
 	now := c.standing.Load()
-	return now.session, max(now.lease/2-c.clock.sinceStamp(), 0)
+	return now.session, max(now.lease*3/4-c.clock.sinceRenewal(), 0)
 }
 
 // standing is what Assured needs without Client.mu, since every write of a rank asks.

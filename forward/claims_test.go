@@ -6,6 +6,7 @@ import (
 	"reflect"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/iofwd/iofwd/forward"
 	"github.com/iofwd/iofwd/internal/access"
@@ -65,5 +66,22 @@ func TestAUserClaimsOnlyWhatTheyMayUse(t *testing.T) {
 		if _, err := c.Claim(t.Context(), zoidfs.Handle{1}, try.req); !errors.Is(err, try.want) {
 			t.Errorf("%s: %v", name, err)
 		}
+	}
+}
+
+func TestAClientIsAssuredOnlyWhileItsLeaseIsRenewed(t *testing.T) {
+	const lease = 2 * time.Second
+	server := testbed.Serve(t, readableHome{}, forward.ServerOptions{Lease: lease})
+	proxy := testbed.NewProxy(t, server.Addr())
+	c, began := testbed.Dial(t, proxy.Addr()), time.Now()
+	isAssured := func() bool {
+		_, left := c.Assured()
+		return left > 0
+	}
+	testbed.Eventually(t, "a renewal has been confirmed", func() bool { return time.Since(began) > lease && isAssured() })
+	proxy.Darken()
+	testbed.Eventually(t, "the session has expired", func() bool { return len(server.Clients()) == 0 })
+	if isAssured() {
+		t.Error("the client is still assured")
 	}
 }

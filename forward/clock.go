@@ -15,7 +15,7 @@ type nodeClock struct {
 	born time.Time    // the moment from which this machine's monotonic time is counted
 	base atomic.Int64 // the node's time of day at that moment, in Unix nanoseconds
 
-	stamped atomic.Int64 // when the latest stamp was made, as a time since born; one that lay in a buffer counts as old
+	renewed atomic.Int64 // when the latest stamp was made that the node has got back, as a time since born
 
 	// Only the goroutine that receives uses these.
 	epoch int64         // the node's time of day at stamp 0, or 0 if it has not said
@@ -28,6 +28,7 @@ type nodeClock struct {
 func (n *nodeClock) restart(w *welcome, now time.Time) {
 	n.epoch, n.lead, n.heard = w.epoch, time.Duration(w.stamp)-now.Sub(n.born), now
 	n.hear(w.stamp, now)
+	n.renew(0)
 }
 
 // hear takes in a stamp that has arrived by now. A frame that was slow on its way
@@ -35,7 +36,6 @@ func (n *nodeClock) restart(w *welcome, now time.Time) {
 func (n *nodeClock) hear(stamp uint64, now time.Time) {
 	n.lead = max(time.Duration(stamp)-now.Sub(n.born), n.lead-now.Sub(n.heard)/maxDrift)
 	n.heard = now
-	n.stamped.Store(int64(time.Duration(stamp) - n.lead))
 	if n.epoch == 0 { // the node does not tell the time, so this machine's has to do
 		n.base.Store(now.UnixNano() - int64(now.Sub(n.born)))
 		return
@@ -43,8 +43,11 @@ func (n *nodeClock) hear(stamp uint64, now time.Time) {
 	n.base.Store(n.epoch + int64(n.lead))
 }
 
-func (n *nodeClock) sinceStamp() time.Duration {
-	return time.Since(n.born) - time.Duration(n.stamped.Load())
+// renew notes that the node has got a stamp back while the lease was running. Stamp 0 is the start of the session.
+func (n *nodeClock) renew(stamp uint64) { n.renewed.Store(int64(time.Duration(stamp) - n.lead)) }
+
+func (n *nodeClock) sinceRenewal() time.Duration {
+	return time.Since(n.born) - time.Duration(n.renewed.Load())
 }
 
 func (n *nodeClock) at(now time.Time) time.Time {

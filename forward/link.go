@@ -22,6 +22,9 @@ var (
 	errSilent   = errors.New("it has been silent")
 )
 
+// maxPings bounds the pings that are unanswered. A lease has eight.
+const maxPings = 64
+
 // A link is the client's end of a connection.
 type link struct {
 	client  *Client
@@ -34,6 +37,8 @@ type link struct {
 	nudge   chan struct{} // credit frames are due
 	notices chan Notice   // nil without featureNotices
 	stamp   atomic.Uint64 // the latest from the server
+
+	pings chan uint64 // the stamps of the pings that are unanswered, oldest first
 
 	credit credit // guarded by Client.mu
 
@@ -60,7 +65,7 @@ func newLink(c *Client, node int, id clientID, conn net.Conn, w welcome) *link {
 	}
 	l := &link{
 		client: c, node: node, id: id, conn: conn, welcome: w, lease: time.Duration(w.lease),
-		dead: make(chan struct{}), nudge: make(chan struct{}, 1),
+		dead: make(chan struct{}), nudge: make(chan struct{}, 1), pings: make(chan uint64, maxPings),
 		credit: credit{free: baseWindow},
 		heard:  time.Now(),
 	}
@@ -95,7 +100,13 @@ func (l *link) sendControl(frames ...prefix) {
 	defer l.sending.Unlock()
 	l.control = l.control[:0]
 	for _, p := range frames {
-		p.stamp = l.stamp.Load()
+		if p.stamp = l.stamp.Load(); p.kind == kindPing {
+			select {
+			case l.pings <- p.stamp:
+			default: // one more would tell the node nothing
+				continue
+			}
+		}
 		l.control = p.appendTo(l.control)
 	}
 	if _, err := l.conn.Write(l.control); err != nil {
@@ -199,6 +210,13 @@ func (l *link) receiveFrame() error {
 	}
 	if p.stamp != 0 {
 		l.client.clock.hear(p.stamp, l.heard)
+	}
+	if p.kind == kindPong {
+		select {
+		case stamp := <-l.pings:
+			l.client.clock.renew(stamp)
+		default:
+		}
 	}
 	if p.stamp != 0 && l.stamp.Swap(p.stamp) == 0 {
 		l.wakeSender()

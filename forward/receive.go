@@ -127,6 +127,9 @@ func (c *conn) handle(header []byte) error {
 	case kindRequest:
 		return c.request(header)
 	case kindPing:
+		if c.session.lease.Expired() { // a pong says that the ping has renewed the lease
+			return errExpired
+		}
 		stamp, epoch := c.session.readClock()
 		c.frames = prefix{kind: kindPong, id: uint64(epoch), stamp: stamp}.appendTo(c.frames)
 		return nil

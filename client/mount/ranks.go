@@ -88,6 +88,15 @@ func (fs *fileSystem) claimedTime(n *node) time.Duration {
 	return 0
 }
 
+// mayWriteThrough reports whether a write may have to reach other nodes' ranks before it returns. It must then be made once.
+func (fs *fileSystem) mayWriteThrough(n *node) bool {
+	if n.ranks.Load() == 0 {
+		return false
+	}
+	grant, _ := fs.stack.Caching(n.handle)
+	return grant == 0
+}
+
 // checkPages follows the getattr of a file that ranks have open. The kernel makes one before each read from its pages,
 // unless claimedTime has spared it that. Grant is the one that held before the getattr, or 0.
 func (fs *fileSystem) checkPages(caller *fuse.Caller, n *node, attr *zoidfs.Attr, grant uint64) error {
@@ -95,8 +104,14 @@ func (fs *fileSystem) checkPages(caller *fuse.Caller, n *node, attr *zoidfs.Attr
 		return nil
 	}
 	return fs.withPagesOf(caller, n, func() {
-		if p := n.pagesNow(); p.exist && (attr.Version == 0 || attr.Version != p.version) {
+		p := n.pagesNow()
+		changed := attr.Version == 0 || attr.Version != p.version
+		if changed && p.exist {
 			fs.kernel.dropPages(n, 0, 0)
+		}
+		// The kernel disregards a reply that any notification or other reply has overtaken, and would then end the read at an old size.
+		if changed && p.paged > 0 && attr.Size > 0 {
+			fs.lengthen(n, attr.Size)
 		}
 		n.withPages(func(p *pageState) { p.grant = grant })
 	})

@@ -18,7 +18,7 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 		if err = fs.accept(func() error { return f.writePages(data, int64(in.Offset)) }); err == nil {
 			err = fs.commitPages(f)
 		}
-	case f.isPlainWrite(in):
+	case f.isPlainWrite(in) && !fs.mayWriteThrough(f.node):
 		err = patiently(cancel, &in.Caller, func(ctx context.Context) error {
 			if err := fs.orphans.wait(ctx, f.node.handle); err != nil {
 				return err

@@ -72,7 +72,7 @@ func (l *Layer) Write(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (zoi
 		}
 		switch err := s.mirror(ctx, h, ticket.Group, req); {
 		case err == nil:
-			receipts, err := l.FS.Null(ctx, h)
+			receipts, err := l.Null(ctx, h)
 			if err != nil {
 				return zoidfs.Receipt{}, err
 			}

@@ -125,8 +125,11 @@ func (f *File) write(ctx context.Context, g grant, req *zoidfs.IO) (zoidfs.Recei
 		}
 		return c.cache.Write(ctx, f.handle, req)
 	}
+	// A caller repeats a write that it has given up, which would undo another rank's write in between. So once the bytes
+	// may show, the write goes on to its end.
+	toTheEnd := context.WithoutCancel(ctx)
 	if c.cache == nil {
-		err := f.writeAndCommit(ctx, *req)
+		err := f.writeAndCommit(toTheEnd, *req)
 		if err != nil {
 			f.uncommitted.Store(true)
 		}
@@ -135,8 +138,8 @@ func (f *File) write(ctx context.Context, g grant, req *zoidfs.IO) (zoidfs.Recei
 	receipt, err := c.cache.Write(ctx, f.handle, req)
 	if err == nil && g.Mode == claim.Shared {
 		var now []zoidfs.Receipt
-		if err = c.cache.WriteBack(ctx, f.handle); err == nil {
-			now, err = c.cache.Null(ctx, f.handle)
+		if err = c.cache.WriteBack(toTheEnd, f.handle); err == nil {
+			now, err = c.cache.Null(toTheEnd, f.handle)
 		}
 		if err == nil && !now[0].Doubts(receipt.Span) { // or else the commit tells why the write-back has failed
 			return receipt, nil
@@ -145,7 +148,7 @@ func (f *File) write(ctx context.Context, g grant, req *zoidfs.IO) (zoidfs.Recei
 	if err != nil {
 		return receipt, err
 	}
-	return receipt, c.cache.Commit(ctx, f.handle, receipt.Span)
+	return receipt, c.cache.Commit(toTheEnd, f.handle, receipt.Span)
 }
 
 // writeAndCommit serves a node without a cache, where only the caller has the bytes to send them again.

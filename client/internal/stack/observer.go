@@ -14,7 +14,7 @@ import (
 
 // An observer is the top layer of a stack. It tells the history of each open file which attributes
 // callers get to see, and which changes they make. It leads calls on open files through their claims; File does
-// that for reads and writes.
+// that for its own reads and writes.
 type observer struct {
 	layer.Passthrough
 	stack *Stack
@@ -65,6 +65,14 @@ func (o observer) GetAttr(ctx context.Context, h zoidfs.Handle, check zoidfs.Che
 		o.settleSetID(ctx, &attr)
 	}
 	return attr, err
+}
+
+// Read implements [zoidfs.FS].
+func (o observer) Read(ctx context.Context, h zoidfs.Handle, req *zoidfs.IO) (int64, error) {
+	if claim := o.stack.ranked(h); claim != nil {
+		return claim.Read(ctx, req)
+	}
+	return o.FS.Read(ctx, h, req)
 }
 
 // Lookup implements [zoidfs.FS].

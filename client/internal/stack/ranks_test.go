@@ -248,6 +248,26 @@ func TestTheClientsOfANodeThatLosesItsPlaceFailOver(t *testing.T) {
 	b.sees("only in memory")
 }
 
+func TestAWriteThatMayShowIsNotGivenUp(t *testing.T) {
+	t.Parallel()
+	var tap testbed.Tap
+	c := testbed.StartCluster(t, 2, ion.Config{Wrap: tap.Wrap, State: testbed.NoState})
+	for _, cache := range []int64{1 << 20, 0} {
+		a, _ := twoRanks(t, c, cache)
+		ctx, interrupt := context.WithCancel(t.Context())
+		tap.Set(func(_ context.Context, call testbed.Call, do func() error) error {
+			if call.Op == "Write" {
+				interrupt()
+			}
+			return do()
+		})
+		if err := a.WriteAt(ctx, []byte("x"), 0); err != nil || ctx.Err() == nil {
+			t.Errorf("with a cache of %d, the write gave %v", cache, err)
+		}
+		interrupt()
+	}
+}
+
 func TestAFailedWriteBackAtTheHomeReachesTheWriter(t *testing.T) {
 	t.Parallel()
 	var tap testbed.Tap
