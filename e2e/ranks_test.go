@@ -108,6 +108,26 @@ func TestARanksTruncateComesAfterOtherRanksWrites(t *testing.T) {
 	}
 }
 
+// A second copy of the write could land after another rank's, who has already seen the first.
+func TestARanksWriteIsMadeOnceBesideAReaderOfPages(t *testing.T) {
+	if !withFUSE(t) {
+		return
+	}
+	d := serve(t, t.TempDir())
+	put(t, d.root+"/f", strings.Repeat("x", 2<<20))
+	here, there := mount(t, d.addr).dir, mount(t, d.addr).dir
+	reader, writer, other := startWorker(t, here, mpiRank), startWorker(t, here, mpiRank), startWorker(t, there, mpiRank)
+	for w, flag := range map[*worker]int{reader: os.O_RDONLY, writer: os.O_RDWR, other: os.O_RDWR} {
+		w.do(fileCall{Op: "open", Name: "f", Flag: flag})
+		w.do(fileCall{Op: "read", Name: "f", Data: make([]byte, 4)})
+	}
+	writer.do(fileCall{Op: "write", Name: "f", Data: []byte("once")})
+	testbed.Same(t, "the reader's pages", reader.do(fileCall{Op: "read", Name: "f", Data: make([]byte, 4)}).Data, []byte("once"))
+	if n := d.status().Server.BytesWritten; n != 4 {
+		t.Errorf("the I/O node got %d bytes", n)
+	}
+}
+
 func TestAFrozenMountDoesNotHoldUpOtherRanksForEver(t *testing.T) {
 	if !withFUSE(t) {
 		return

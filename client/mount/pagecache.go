@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -234,6 +235,8 @@ type patch struct {
 	mu     sync.RWMutex
 	offset int64
 	data   []byte
+
+	pageWrites atomic.Uint64 // that have ended
 }
 
 func (p *patch) set(offset int64, data []byte) {
@@ -250,6 +253,7 @@ func (f *openFile) writePages(pages []byte, offset int64) error {
 	if from := max(offset, p.offset); from < min(offset+int64(len(pages)), p.offset+int64(len(p.data))) {
 		copy(pages[from-offset:], p.data[from-p.offset:])
 	}
+	defer p.pageWrites.Add(1)
 	defer f.node.noteChange()
 	f.node.unclaimed.Store(true) // the kernel has picked f from all that could map them
 	return f.WriteAt(context.Background(), pages, offset)
@@ -284,8 +288,8 @@ func (fs *fileSystem) commitPages(f *openFile) error {
 
 // bypassed follows a write at offset that went past the pages, which the kernel
 // takes to be at guess. The kernel drops them before such a write, but they may
-// have been read again since, and been dirtied.
-func (fs *fileSystem) bypassed(f *openFile, data []byte, offset, guess int64) (err error) {
+// have been read again since, and been dirtied. PageWrites is their count from before the write.
+func (fs *fileSystem) bypassed(f *openFile, data []byte, offset, guess int64, pageWrites uint64) (err error) {
 	n, end := f.node, offset+int64(len(data))
 	p := n.pagesNow()
 	from := min(offset, guess, p.size)
@@ -294,7 +298,10 @@ func (fs *fileSystem) bypassed(f *openFile, data []byte, offset, guess int64) (e
 		defer n.patch.turn.Unlock()
 		n.patch.set(offset, data)
 		defer n.patch.set(0, nil)
-		err = fs.accept(func() error { return f.WriteAt(context.Background(), data, offset) }) // a page may have undone it
+		// A page may have undone the write. Repeating it without need could undo another node's.
+		if n.patch.pageWrites.Load() != pageWrites {
+			err = fs.accept(func() error { return f.WriteAt(context.Background(), data, offset) })
+		}
 		if offset > p.size {
 			fs.kernel.dropPages(n, from, end-from) // before the file grows over their padding
 		}

@@ -65,7 +65,7 @@ func (fs *fileSystem) writeWhole(f *openFile, in fuse.WriteIn, data []byte) erro
 }
 
 func (fs *fileSystem) write(ctx context.Context, f *openFile, in *fuse.WriteIn, data []byte) error {
-	end := int64(in.Offset) + int64(len(data))
+	end, pageWrites := int64(in.Offset)+int64(len(data)), f.node.patch.pageWrites.Load()
 	err := fs.accept(func() (err error) {
 		if in.Flags&syscall.O_APPEND != 0 { // the kernel's offset is only its guess at the end
 			_, end, err = f.Append(ctx, data)
@@ -77,7 +77,7 @@ func (fs *fileSystem) write(ctx context.Context, f *openFile, in *fuse.WriteIn, 
 		return err
 	}
 	if !f.paged {
-		err = fs.bypassed(f, data, end-int64(len(data)), int64(in.Offset))
+		err = fs.bypassed(f, data, end-int64(len(data)), int64(in.Offset), pageWrites)
 	}
 	f.node.withPages(func(p *pageState) { p.size, p.exist = max(p.size, end), p.exist || f.paged })
 	return err
